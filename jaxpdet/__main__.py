@@ -1,0 +1,3 @@
+from jaxpdet.cli import main
+
+raise SystemExit(main())

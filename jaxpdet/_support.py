@@ -1,0 +1,72 @@
+"""Small services that every layer uses: safe writes, optional imports and progress bars."""
+
+import importlib
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from jaxpdet.errors import InputError, MissingExtraError
+
+PathLike = str | os.PathLike[str]
+
+
+def existing_file(path: PathLike) -> Path:
+    """The path of a file with something in it, or an error that says what is there instead."""
+    file = Path(path)
+    if file.is_dir():
+        raise InputError(f"{file} is a folder; expected a file.")
+    if not file.exists():
+        raise InputError(f"{file} does not exist.")
+    if file.is_file() and file.stat().st_size == 0:
+        raise InputError(f"{file} is empty.")
+    return file
+
+
+def check_writable(path: PathLike, *, overwrite: bool) -> Path:
+    """Refuse a destination now, before any long work is spent on it."""
+    file = Path(path)
+    if file.is_dir():
+        raise InputError(f"{file} is a folder; expected the name of a file to write.")
+    if file.exists() and not overwrite:
+        raise InputError(
+            f"{file} already exists. Choose another name, or replace it with --overwrite "
+            "(overwrite=True in Python)."
+        )
+    if not file.parent.is_dir():
+        raise InputError(f"Cannot write {file}: the folder {file.parent} does not exist.")
+    return file
+
+
+@contextmanager
+def atomic_write(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` only if the block succeeds."""
+    file = check_writable(path, overwrite=overwrite)
+    scratch = file.with_name(f".{uuid.uuid4().hex[:8]}.{file.name}")
+    try:
+        yield scratch
+        check_writable(file, overwrite=overwrite)  # it may have appeared in the meantime
+        os.replace(scratch, file)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def import_extra(module: str, *, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"This needs {module.partition('.')[0]}, which comes with the '{extra}' extra: "
+            f'run pip install ".[{extra}]" in the jaxpdet folder.'
+        ) from error
+
+
+def progress_bar(*, show: bool, description: str, unit: str, total: int | None = None) -> Any:
+    """A tqdm bar on standard error."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=description, unit=unit, disable=not show, mininterval=0.5)

@@ -1,0 +1,81 @@
+"""`jaxpdet models`."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxpdet.cli.output import add_json_option, print_json, print_table
+from jaxpdet.model.coefficients import flatten
+from jaxpdet.model.model import Model
+from jaxpdet.model.shipped import RECOMMENDED, frozen_names, load, shipped_model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", nargs="?", help="a shipped name or a saved fit, to describe in full"
+    )
+    add_json_option(parser)
+
+
+def describe(model: Model) -> dict[str, Any]:
+    return {
+        "name": model.name,
+        "form": model.form.name,
+        "observing_time_yr": model.observing_time,
+        "domain": dataclasses.asdict(model.domain),
+        "provenance": dict(model.provenance),
+        "coefficients": dict(model.coefficients),
+        "errors": model.errors,
+    }
+
+
+def print_coefficients(model: Model) -> None:
+    values, errors = flatten(model.form, model.coefficients, np), model.errors
+    spreads = np.zeros_like(values) if errors is None else flatten(model.form, errors, np)
+    print_table(
+        ["coefficient", "value", "error"],
+        (
+            [name, f"{value: .6g}", f"{error:.2g}" if error else "-"]
+            for name, value, error in zip(model.coefficient_names, values, spreads, strict=True)
+        ),
+    )
+
+
+def _show(model: Model) -> None:
+    print(f"{model.name}: {model.form.name} form, {model.observing_time:.6g} yr\n")
+    for key, value in model.provenance.items():
+        if key != "parts":
+            print(f"{key}: {value}")
+    print()
+    ranges = dataclasses.asdict(model.domain).items()
+    print_table(
+        ["domain", "from", "to"],
+        ([name, f"{low:.4g}", f"{high:.5g}"] for name, (low, high) in ranges),
+    )
+    print()
+    print_coefficients(model)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.model is not None:
+        model = load(arguments.model)
+        return print_json(describe(model)) if arguments.json else _show(model)
+    short = {frozen: name for name, frozen in RECOMMENDED.items()}
+    models = {short.get(frozen, frozen): shipped_model(frozen) for frozen in frozen_names()}
+    if arguments.json:
+        return print_json({name: describe(model) for name, model in models.items()})
+    print_table(
+        ["name", "frozen name", "form", "years", "source"],
+        (
+            [
+                name,
+                "same" if name == m.name else m.name,
+                m.form.name,
+                f"{m.observing_time:.4f}",
+                m.provenance["summary"],
+            ]
+            for name, m in models.items()
+        ),
+    )

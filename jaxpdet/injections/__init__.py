@@ -1,0 +1,8 @@
+"""Injection campaigns: their draw laws, files and simulation."""
+
+from jaxpdet.injections.campaign import Campaign, DrawSamples
+from jaxpdet.injections.draws import DrawLaw, SpinLaw
+from jaxpdet.injections.laws import draw_law
+from jaxpdet.injections.simulation import simulate
+
+__all__ = ["Campaign", "DrawLaw", "DrawSamples", "SpinLaw", "draw_law", "simulate"]

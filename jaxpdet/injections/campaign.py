@@ -1,0 +1,211 @@
+"""An injection campaign: what was found, out of how many, drawn how, over what time."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxpdet.errors import InputError
+from jaxpdet.injections.draws import Columns, DrawLaw
+from jaxpdet.injections.laws import draw_law
+from jaxpdet.injections.rows import checked_rows, frozen_column
+from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.records import Provenance
+
+
+@dataclass(frozen=True, eq=False)
+class DrawSamples:
+    """Samples of a draw law, taken before any cut, in place of a formula for it.
+
+    Attributes:
+        rows: columns like those of `Campaign.found`.
+        is_found: set by `Campaign.from_all_draws`, where the samples are the campaign itself.
+    """
+
+    rows: Columns
+    is_found: NDArray[np.bool_] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rows", checked_rows(self.rows, "samples of the draw law"))
+
+    def __len__(self) -> int:
+        return len(self.rows["redshift"])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Campaign:
+    """The found injections of a campaign. Its length is their number.
+
+    Attributes:
+        found: the columns `mass_1_source` (the heavier), `mass_2_source` and `redshift`, and
+            spins in any form that `Model.pdet` takes.
+        total_generated: how many were drawn, before any cut. Never the number of stored rows.
+        observing_time: the years that the draws were spread over.
+        draw: a `DrawLaw` or its name, `DrawSamples`, or None if unknown. A fit needs it.
+        log_draw_density: ln of each found row's density in (mass_1_source, mass ratio, redshift)
+            and its spin columns. Reweighting needs it. It is checked against a `DrawLaw`, or
+            computed from one.
+        weights: a factor for each found row, where draws were not spread evenly in time.
+        cosmology: what turned redshift into distance. By default that of the draw law.
+        provenance: plain data that is stored with a fit: the file, searches and thresholds.
+            "runs" lists the observing runs; "fit_instead" says what to fit if `draw` is None.
+    """
+
+    found: Columns
+    total_generated: float
+    observing_time: float
+    draw: DrawLaw | DrawSamples | str | None = None
+    log_draw_density: Floats | None = None
+    weights: Floats | None = None
+    cosmology: Cosmology = None  # type: ignore[assignment]  # never None once built
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if "redshift" in self.found and np.size(self.found["redshift"]) == 0:
+            raise InputError(
+                "The campaign has no found injections. Check the searches and thresholds."
+            )
+        self._set(
+            found=checked_rows(self.found, "found injections"),
+            provenance=Provenance(self.provenance),
+        )
+        if not len(self) <= self.total_generated < math.inf:
+            raise InputError(
+                f"total_generated counts every draw, so it is at least the {len(self)} found; got"
+                f" {self.total_generated}."
+            )
+        if not 0 < self.observing_time < 1000:
+            raise InputError(
+                f"observing_time must be positive, in years; got {self.observing_time}."
+            )
+        self._set(
+            total_generated=float(self.total_generated), observing_time=float(self.observing_time)
+        )
+        for name, lowest in (("weights", 0.0), ("log_draw_density", -math.inf)):
+            if getattr(self, name) is not None:
+                column = frozen_column(getattr(self, name), name, len(self))
+                if (bad := ~(np.isfinite(column) & (column >= lowest))).any():
+                    expected = "finite and not negative" if name == "weights" else "finite"
+                    raise InputError(
+                        f"{name} must be {expected}; got {column[bad][0]} at index {bad.argmax()}."
+                    )
+                self._set(**{name: column})
+        if isinstance(self.draw, DrawSamples):
+            _check_samples(self, self.draw)
+        elif self.draw is not None:
+            self._adopt(draw_law(self.draw))
+        self._set(cosmology=self.cosmology or Cosmology())
+
+    def _set(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    def _adopt(self, law: DrawLaw) -> None:
+        if self.cosmology not in (None, law.cosmology):
+            raise InputError(
+                f"The campaign has {self.cosmology}, but its draw law has {law.cosmology}."
+            )
+        self._set(draw=law, cosmology=law.cosmology)
+        if not (inside := law.contains(self.found)).all():
+            row = {
+                name: float(f"{column[inside.argmin()]:.5g}") for name, column in self.found.items()
+            }
+            raise InputError(
+                f"The draw law {law.name} cannot have drawn {np.sum(~inside)} of the {len(self)}"
+                f" found injections, such as {row}. Choose the law that this campaign used."
+            )
+        if self.log_draw_density is not None:
+            _check_density(law, self.found, self.log_draw_density)
+        elif ("spin_1z" if law.spin_1.axial else "a_1") in self.found:
+            self._set(log_draw_density=frozen_column(law.log_density(self.found), "density"))
+
+    @classmethod
+    def from_all_draws(
+        cls, draws: Mapping[str, Any], *, is_found: Any, total_generated: float, **details: Any
+    ) -> Self:
+        """A campaign that stored every draw, found or missed, and so needs no draw law.
+
+        `total_generated` must be stated, and equal the number of rows: after any cut, a sum over
+        the rows falls short of the expected count. `details` are the other attributes.
+        """
+        mask = np.array(is_found)
+        samples = DrawSamples(draws, mask)
+        if mask.dtype != bool or mask.shape != (len(samples),):
+            raise InputError(
+                f"is_found must be {len(samples)} booleans; got {mask.dtype} of shape {mask.shape}."
+            )
+        for name in ("weights", "log_draw_density"):
+            if details.get(name) is not None:
+                details[name] = frozen_column(details[name], name, len(samples))[mask]
+        found = {name: column[mask] for name, column in samples.rows.items()}
+        return cls(found=found, total_generated=total_generated, draw=samples, **details)
+
+    @property
+    def row_weights(self) -> Floats:
+        """`weights`, or ones."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def __len__(self) -> int:
+        return len(self.found["redshift"])
+
+    def __repr__(self) -> str:
+        return (
+            f"<Campaign: {len(self):,} found of {self.total_generated:,.0f} in"
+            f" {self.observing_time:.4g} yr>"
+        )
+
+
+def _check_density(law: DrawLaw, rows: Columns, stored: Floats) -> None:
+    mass_1 = rows["mass_1_source"]
+    # The LVK interpolated p(z) on 1000 steps, and float32 blurs the range of m2 where it closes.
+    tolerance = 1e-3 + np.log1p((law.z_max / 1000 / np.maximum(rows["redshift"], 1e-30)) ** 2)
+    tolerance += 3e-7 * mass_1 / np.maximum(mass_1 - law.mass_2_range[0], 1e-30)
+    difference = stored - law.log_density(rows)
+    if (wrong := ~(np.abs(difference) <= tolerance)).any():
+        low, high = np.exp(np.clip([difference[wrong].min(), difference[wrong].max()], -700, 700))
+        raise InputError(
+            f"The draw law {law.name} disagrees with the stored density in {wrong.sum()} of"
+            f" {len(stored)} rows: stored over computed runs from {low:.4g} to {high:.4g}. Choose"
+            " the law that this campaign used."
+        )
+
+
+def _check_samples(campaign: Campaign, samples: DrawSamples) -> None:
+    refusal = (
+        "Rows that passed a cut are not samples of the draw law: a sum over them is too small, and "
+        "a fit would over-predict. Give the draw law, or samples taken before the cut."
+    )
+    if samples.rows.keys() != campaign.found.keys():
+        raise InputError(
+            f"The samples have the columns {sorted(samples.rows)}, but the found rows have"
+            f" {sorted(campaign.found)}."
+        )
+    share = len(samples) / campaign.total_generated
+    if samples.is_found is not None:
+        if share != 1:
+            raise InputError(
+                f"{len(samples):,} rows are stored of {campaign.total_generated:,.0f} generated."
+                f" {refusal}"
+            )
+        if np.any(campaign.row_weights != 1):
+            raise InputError(
+                "A campaign of all draws cannot have weights. Give its draw law instead."
+            )
+        return
+
+    # A fair sample holds about `share` of the found rows at most; the rows of a cut file hold all.
+    def keys(rows: Columns) -> Any:
+        return rows["mass_1_source"].astype(np.float32) + 1j * rows["redshift"].astype(np.float32)
+
+    shared = np.isin(keys(campaign.found), keys(samples.rows)).sum()
+    if (
+        shared
+        > share * len(campaign) + 5 * math.sqrt(share * (1 - min(share, 1)) * len(campaign)) + 3
+    ):
+        raise InputError(
+            f"The {len(samples):,} samples hold {shared:,} of the {len(campaign):,} found"
+            f" injections, though {campaign.total_generated:,.0f} were generated. {refusal}"
+        )

@@ -1,0 +1,247 @@
+"""Draw laws: the distribution that a campaign drew its injections from, before any cut."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.cosmology import Cosmology, host_distances
+from jaxpdet.kernels.quadrature import Floats, gauss_legendre, panel_rule
+
+Columns = Mapping[str, Floats]
+_TABLE_POINTS = 2**14 + 1
+
+
+def _inverse_cdf(grid: Floats, density: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    cumulative = np.cumsum(density((grid[1:] + grid[:-1]) / 2) * np.diff(grid))
+    cumulative = np.concatenate([[0.0], cumulative / cumulative[-1]])
+    return lambda uniform: np.interp(uniform, cumulative, grid)
+
+
+def _power_integral(slope: float, low: float, high: Floats) -> Floats:
+    span = np.log(high / low)
+    return span if slope == -1 else low ** (slope + 1) * np.expm1((slope + 1) * span) / (slope + 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpinLaw:
+    """The spin of one body. By default isotropic, with a uniform magnitude.
+
+    Attributes:
+        maximum: the largest magnitude.
+        falloff: the density of the magnitude a is proportional to exp(-falloff a^2).
+        aligned_fraction: this share of tilts follows (1 + cos tilt)^3 / 4; the rest is isotropic.
+        axial: every spin lies along the orbital axis, either way with equal probability.
+    """
+
+    maximum: float = 0.998
+    falloff: float = 0.0
+    aligned_fraction: float = 0.0
+    axial: bool = False
+
+    def __post_init__(self) -> None:
+        if not (
+            0 < self.maximum <= 1 and 0 <= self.aligned_fraction <= 1 and np.isfinite(self.falloff)
+        ):
+            raise InputError(
+                f"Expected maximum in (0, 1] and aligned_fraction in [0, 1]; got {self}."
+            )
+        if self.axial and self.aligned_fraction:
+            raise InputError("An axial spin law has no tilts, so it takes no aligned_fraction.")
+
+    def magnitude_density(self, a: Floats) -> Floats:
+        nodes, weights = gauss_legendre(32, 0, self.maximum)
+        return np.exp(-self.falloff * a**2) / (weights @ np.exp(-self.falloff * nodes**2))
+
+    def tilt_density(self, cos_tilt: Floats) -> Floats:
+        return (1 - self.aligned_fraction) / 2 + self.aligned_fraction * (1 + cos_tilt) ** 3 / 4
+
+    def from_uniform(self, for_magnitude: Floats, for_tilt: Floats) -> tuple[Floats, Floats]:
+        """Magnitude and cos tilt at these quantiles."""
+        a, cos_tilt = self.maximum * for_magnitude, 2 * for_tilt - 1
+        if self.falloff:
+            a = _inverse_cdf(np.linspace(0, self.maximum, _TABLE_POINTS), self.magnitude_density)(
+                for_magnitude
+            )
+        if self.aligned_fraction:
+            cos_tilt = _inverse_cdf(np.linspace(-1, 1, _TABLE_POINTS), self.tilt_density)(for_tilt)
+        return a, np.where(cos_tilt < 0, -1.0, 1.0) if self.axial else cos_tilt
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawLaw:
+    """Power laws in the source-frame masses (Msun) and in 1 + z, with independent spins.
+
+    Attributes:
+        mass_1_edges: the ends of the primary mass, and any breaks between them.
+        mass_1_slopes: the exponent on each segment. The density is continuous.
+        mass_2_range: the secondary lies in this range, and below the primary.
+        mass_2_slope: the exponent of the secondary.
+        joint: False if the secondary's law is normalised at each primary mass; True if the
+            product of the two power laws is normalised as a whole.
+        z_max: the largest redshift.
+        z_power: p(z) is proportional to (dVc/dz) (1 + z)^(z_power - 1).
+        name: a label for messages.
+    """
+
+    mass_1_edges: tuple[float, ...]
+    mass_1_slopes: tuple[float, ...]
+    mass_2_range: tuple[float, float]
+    mass_2_slope: float
+    z_max: float
+    z_power: float = 0.0
+    joint: bool = False
+    spin_1: SpinLaw = SpinLaw()
+    spin_2: SpinLaw = SpinLaw()
+    cosmology: Cosmology = dataclasses.field(default_factory=Cosmology)
+    name: str = dataclasses.field(default="declared", compare=False)
+
+    def __post_init__(self) -> None:
+        for name in ("mass_1_edges", "mass_1_slopes", "mass_2_range"):
+            object.__setattr__(self, name, tuple(float(value) for value in getattr(self, name)))
+        edges, (low, high) = self.mass_1_edges, self.mass_2_range
+        numbers = [
+            *edges,
+            *self.mass_1_slopes,
+            low,
+            high,
+            self.mass_2_slope,
+            self.z_max,
+            self.z_power,
+        ]
+        if not np.isfinite(numbers).all():
+            raise InputError(f"Every number of a draw law must be finite; got {self}.")
+        if len(edges) < 2 or len(edges) != len(self.mass_1_slopes) + 1 or min(np.diff(edges)) <= 0:
+            raise InputError(
+                f"Expected rising mass_1_edges, one more than mass_1_slopes; got {edges} and"
+                f" {self.mass_1_slopes}."
+            )
+        if not (0 < low < high and low <= edges[0]):
+            raise InputError(
+                f"mass_2_range must rise from a positive mass no greater than {edges[0]}, the "
+                f"lightest primary; got {self.mass_2_range}."
+            )
+        if self.z_max <= 0:
+            raise InputError(f"z_max must be positive; got {self.z_max}.")
+        if self.spin_1.axial != self.spin_2.axial:
+            raise InputError("Either both spin laws are axial, or neither is.")
+
+    @property
+    def mass_1_kinks(self) -> Floats:
+        """The edges, and the primary mass above which the secondary's range stops growing."""
+        edges, high = self.mass_1_edges, self.mass_2_range[1]
+        return np.unique([*edges, min(max(high, edges[0]), edges[-1])])
+
+    def heaviest_secondary(self, mass_1: Floats) -> Floats:
+        return np.clip(mass_1, *self.mass_2_range)
+
+    def _secondary_integral(self, mass_1: Floats) -> Floats:
+        return _power_integral(
+            self.mass_2_slope, self.mass_2_range[0], self.heaviest_secondary(mass_1)
+        )
+
+    def _primary_shape(self, mass_1: Floats) -> Floats:
+        log_edges = np.log(self.mass_1_edges)
+        at_edges = np.concatenate([[0.0], np.cumsum(np.diff(log_edges) * self.mass_1_slopes)])
+        shape = np.exp(np.interp(np.log(mass_1), log_edges, at_edges))
+        return shape * self._secondary_integral(mass_1) if self.joint else shape
+
+    def _redshift_shape(self, z: Floats) -> Floats:
+        return host_distances(self.cosmology, z).differential_comoving_volume * (1 + z) ** (
+            self.z_power - 1
+        )
+
+    @cached_property
+    def _primary_norm(self) -> float:
+        log_mass, weights = panel_rule(np.log(self.mass_1_kinks), 48)
+        return float(weights @ (np.exp(log_mass) * self._primary_shape(np.exp(log_mass))))
+
+    @cached_property
+    def redshift_norm(self) -> float:
+        """The integral of (dVc/dz) (1 + z)^(z_power - 1), in Gpc^3."""
+        z, weights = gauss_legendre(96, 0, self.z_max)
+        return float(weights @ self._redshift_shape(z))
+
+    # The three densities below hold inside the law's ranges; `contains` says where that is.
+
+    def mass_1_density(self, mass_1: Floats) -> Floats:
+        return self._primary_shape(mass_1) / self._primary_norm
+
+    def mass_2_density(self, mass_2: Floats, mass_1: Floats) -> Floats:
+        """p(m2 given m1)."""
+        return mass_2**self.mass_2_slope / np.maximum(self._secondary_integral(mass_1), 1e-300)
+
+    def redshift_density(self, z: Floats) -> Floats:
+        return self._redshift_shape(z) / self.redshift_norm
+
+    def contains(self, rows: Columns) -> Any:
+        """Which rows the law can draw, allowing for storage in float32."""
+        ranges = {
+            "mass_1_source": (self.mass_1_edges[0], self.mass_1_edges[-1]),
+            "mass_2_source": self.mass_2_range,
+            "redshift": (0.0, self.z_max),
+        }
+        for body, law in ((1, self.spin_1), (2, self.spin_2)):
+            ranges[f"a_{body}"] = ranges[f"spin_{body}z"] = (-law.maximum, law.maximum)
+        inside = np.ones(len(rows["redshift"]), dtype=bool)
+        for name in ranges.keys() & rows.keys():
+            low, high = ranges[name]
+            inside &= (rows[name] >= low - 1e-6 * abs(low)) & (rows[name] <= high * (1 + 1e-6))
+        return inside
+
+    def log_density(self, rows: Columns) -> Floats:
+        """ln of the density in (mass_1_source, mass ratio, redshift) and the spin columns.
+
+        Those are a_1, a_2, cos_tilt_1 and cos_tilt_2; for axial spins, spin_1z and spin_2z.
+        """
+        mass_1 = rows["mass_1_source"]
+        density = mass_1 * self.mass_1_density(mass_1) * self.redshift_density(rows["redshift"])
+        density *= self.mass_2_density(rows["mass_2_source"], mass_1)
+        if ("spin_1z" if self.spin_1.axial else "a_1") not in rows:
+            kind = "spin_1z and spin_2z" if self.spin_1.axial else "spin magnitudes and tilts"
+            raise InputError(
+                f"The draw law {self.name} is a density in {kind}, which the rows lack."
+            )
+        for body, law in ((1, self.spin_1), (2, self.spin_2)):
+            if law.axial:
+                density *= law.magnitude_density(rows[f"spin_{body}z"]) / 2
+            else:
+                density *= law.magnitude_density(rows[f"a_{body}"]) * law.tilt_density(
+                    rows[f"cos_tilt_{body}"]
+                )
+        with np.errstate(divide="ignore"):
+            return np.where(self.contains(rows), np.log(density), -np.inf)
+
+    def mass_2_from_uniform(self, uniform: Floats, mass_1: Floats) -> Floats:
+        low, high, power = (
+            self.mass_2_range[0],
+            self.heaviest_secondary(mass_1),
+            self.mass_2_slope + 1,
+        )
+        if power == 0:
+            return np.minimum(low * (high / low) ** uniform, high)
+        return np.minimum((low**power + uniform * (high**power - low**power)) ** (1 / power), high)
+
+    def spins_from_uniform(self, uniform: Floats) -> dict[str, Floats]:
+        """The spin columns at four rows of quantiles."""
+        a_1, cos_tilt_1 = self.spin_1.from_uniform(uniform[0], uniform[1])
+        a_2, cos_tilt_2 = self.spin_2.from_uniform(uniform[2], uniform[3])
+        if self.spin_1.axial:
+            return {"spin_1z": a_1 * cos_tilt_1, "spin_2z": a_2 * cos_tilt_2}
+        return {"a_1": a_1, "a_2": a_2, "cos_tilt_1": cos_tilt_1, "cos_tilt_2": cos_tilt_2}
+
+    def sample(self, count: int, *, seed: int | np.random.Generator) -> dict[str, Floats]:
+        """Independent draws, as columns that `Model.pdet` takes."""
+        uniform = np.random.default_rng(seed).random((7, count))
+        masses = np.geomspace(self.mass_1_edges[0], self.mass_1_edges[-1], _TABLE_POINTS)
+        redshifts = self.z_max * np.linspace(0, 1, _TABLE_POINTS) ** 2
+        mass_1 = _inverse_cdf(masses, self._primary_shape)(uniform[0])
+        return {
+            "mass_1_source": mass_1,
+            "mass_2_source": self.mass_2_from_uniform(uniform[1], mass_1),
+            "redshift": _inverse_cdf(redshifts, self._redshift_shape)(uniform[2]),
+        } | self.spins_from_uniform(uniform[3:])

@@ -1,0 +1,61 @@
+"""Tables of injections, as columns that `Model.pdet` takes."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from jaxpdet.errors import InputError
+from jaxpdet.injections.draws import Columns
+from jaxpdet.kernels.binary import Binary, effective_spin, spins_from_components
+from jaxpdet.kernels.cosmology import Cosmology, host_distances
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model import inputs
+
+_REQUIRED = ("mass_1_source", "mass_2_source", "redshift")
+
+
+def frozen_column(values: Any, name: str, count: int | None = None) -> Floats:
+    """A private, read-only float64 copy of a one-dimensional column."""
+    column = np.array(inputs.as_arrays({name: values})[name], dtype=float)
+    if column.ndim != 1 or count not in (None, len(column)):
+        raise InputError(
+            f"{name} must be a column of {count or 'some'} values; got the shape {column.shape}."
+        )
+    column.flags.writeable = False
+    return column
+
+
+def checked_rows(rows: Mapping[str, Any], what: str) -> Columns:
+    """Source-frame masses with the heavier first, redshift and any spins, all valid."""
+    try:
+        inputs.check_names(rows.keys(), needs_distance=True, needs_chi_p=False)
+        if missing := [name for name in _REQUIRED if name not in rows]:
+            raise InputError(f"Missing the columns {', '.join(missing)}.")
+        count = np.size(rows["redshift"])
+        columns = {name: frozen_column(values, name, count) for name, values in rows.items()}
+        inputs.check_values(columns)
+        if (swapped := columns["mass_2_source"] > columns["mass_1_source"] * (1 + 1e-6)).any():
+            raise InputError(
+                "mass_1_source must be the heavier mass, as draw densities assume; it is not at"
+                f" index {swapped.argmax()}."
+            )
+        if count == 0:
+            raise InputError("There are no rows.")
+    except InputError as error:
+        raise InputError(f"Cannot use the {what}. {error}") from None
+    return MappingProxyType(columns)
+
+
+def detector_frame(rows: Columns, cosmology: Cosmology) -> tuple[Binary, Floats]:
+    """Binaries and luminosity distances in NumPy float64. Spins that the rows lack are 0."""
+    masses, z = (rows["mass_1_source"], rows["mass_2_source"]), rows["redshift"]
+    chi_eff, chi_p = rows.get("chi_eff", np.zeros_like(z)), rows.get("chi_p", np.zeros_like(z))
+    if "a_1" in rows:
+        a_1, a_2, cos_tilt_1, cos_tilt_2 = (rows[name] for name in inputs.COMPONENT_SPINS)
+        chi_eff, chi_p = spins_from_components(*masses, a_1, a_2, cos_tilt_1, cos_tilt_2, np)
+    elif "spin_1z" in rows:
+        chi_eff = effective_spin(*masses, rows["spin_1z"], rows["spin_2z"])
+    columns: list[Any] = [masses[0] * (1 + z), masses[1] * (1 + z), chi_eff, chi_p]
+    return Binary(*columns), host_distances(cosmology, z).luminosity_distance

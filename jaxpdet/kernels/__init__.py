@@ -1,0 +1,1 @@
+"""Pure functions of arrays. Nothing here checks its input or knows about models."""

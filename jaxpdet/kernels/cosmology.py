@@ -1,0 +1,157 @@
+"""Flat LCDM without radiation, differentiable in the distance and in both parameters."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdet.kernels.quadrature import Floats, gauss_legendre
+
+SPEED_OF_LIGHT = 299_792.458  # km/s
+_MPC3_PER_GPC3 = 1e9
+_RULE = [(float(node), float(weight)) for node, weight in zip(*gauss_legendre(16), strict=True)]
+_NEWTON_STEPS = 5
+
+
+def _mean_integrand(span: Any, matter: Any, xp: Any) -> Any:
+    """Comoving distance in Hubble units over span = 1 - s, where s = (1 + z)^(-1/2)."""
+    total = 0.0
+    for node, weight in _RULE:
+        cube = (1 - span * node) ** 2 * (1 - span * node)
+        total += 2 * weight / xp.sqrt(matter + (1 - matter) * cube * cube)
+    return total
+
+
+def _comoving_per_redshift(z: Any, matter: Any, xp: Any = jnp) -> Any:
+    root = xp.sqrt(1 + z)
+    span_per_redshift = 1 / (root * (1 + root))  # (1 - s) / z, without the cancellation
+    return span_per_redshift * _mean_integrand(z * span_per_redshift, matter, xp)
+
+
+def _expansion_rate(z: Any, matter: Any, xp: Any = jnp) -> Any:
+    return xp.sqrt(matter * (1 + z) ** 3 + 1 - matter)
+
+
+def _comoving(z: Any, matter: Any, xp: Any = jnp) -> Any:
+    return z * _comoving_per_redshift(z, matter, xp)
+
+
+def _volume_element(comoving: Any, z: Any, hubble_distance: Any, matter: Any, xp: Any) -> Any:
+    return (
+        4 * np.pi * comoving**2 / _MPC3_PER_GPC3 * hubble_distance / _expansion_rate(z, matter, xp)
+    )
+
+
+def _solve_luminosity(distance: Array, matter: Array) -> Array:
+    # ln dL is almost linear in ln z. Iterating on z / dL keeps dL = 0 regular.
+    def newton(_: int, ratio: Array) -> Array:
+        z = ratio * distance
+        per_redshift = _comoving_per_redshift(z, matter)
+        slope = z / (1 + z) + 1 / (_expansion_rate(z, matter) * per_redshift)
+        return ratio * jnp.exp(-jnp.log(ratio * (1 + z) * per_redshift) / slope)
+
+    return distance * jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.ones_like(distance * matter))
+
+
+def _solve_comoving(distance: Array, matter: Array) -> Array:
+    # The distance is convex in 1 - s, so Newton's steps close in from above.
+    def newton(_: int, span: Array) -> Array:
+        slope = 2 / jnp.sqrt(matter + (1 - matter) * (1 - span) ** 6)
+        return span - (span * _mean_integrand(span, matter, jnp) - distance) / slope
+
+    start = jnp.minimum(distance / 2, jnp.ones_like(matter))
+    span = jax.lax.fori_loop(0, _NEWTON_STEPS + 2, newton, start)
+    return jnp.where(span < 1, span * (2 - span) / (1 - span) ** 2, jnp.nan)
+
+
+def _inverse(forward: Any, solve: Any) -> Any:
+    """`solve`, differentiated through forward(z, matter) = distance and not through its steps."""
+    inverse = jax.custom_jvp(solve)
+
+    @inverse.defjvp
+    def implicit(
+        primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        (distance, matter), (distance_change, matter_change) = primals, tangents
+        z = inverse(distance, matter)
+        _, slope = jax.jvp(lambda at: forward(at, matter), (z,), (jnp.ones_like(z),))
+        _, shift = jax.jvp(lambda at: forward(z, at), (matter,), (matter_change,))
+        return z, (distance_change - shift) / slope
+
+    return inverse
+
+
+_invert_luminosity = _inverse(lambda z, matter: (1 + z) * _comoving(z, matter), _solve_luminosity)
+_invert_comoving = _inverse(_comoving, _solve_comoving)
+
+
+class HostDistances(NamedTuple):
+    luminosity_distance: Floats
+    differential_comoving_volume: Floats
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Cosmology:
+    """A flat LCDM cosmology. `H0` is in km/s/Mpc; both fields may be traced.
+
+    The defaults are those of the LVK's O3 and O4 injections, which differ from astropy's Planck15.
+    Distances are in Mpc, and arguments broadcast.
+    """
+
+    H0: ArrayLike = 67.9
+    Om0: ArrayLike = 0.3065
+
+    def _with(self, value: ArrayLike) -> tuple[Array, Array, Array]:
+        """The value, the Hubble distance and Om0, in the precision of the value."""
+        array = jnp.asarray(value)
+        array = array.astype(jnp.result_type(array, 1.0))
+        hubble_distance = SPEED_OF_LIGHT / jnp.asarray(self.H0, array.dtype)
+        return array, hubble_distance, jnp.asarray(self.Om0, array.dtype)
+
+    @jax.jit
+    def comoving_distance(self, redshift: ArrayLike) -> Array:
+        z, hubble_distance, matter = self._with(redshift)
+        return hubble_distance * _comoving(z, matter)
+
+    @jax.jit
+    def luminosity_distance(self, redshift: ArrayLike) -> Array:
+        return (1 + jnp.asarray(redshift)) * self.comoving_distance(redshift)
+
+    @jax.jit
+    def luminosity_distance_slope(self, redshift: ArrayLike) -> Array:
+        """d dL / dz."""
+        z, hubble_distance, matter = self._with(redshift)
+        return self.comoving_distance(z) + (1 + z) * hubble_distance / _expansion_rate(z, matter)
+
+    @jax.jit
+    def differential_comoving_volume(self, redshift: ArrayLike) -> Array:
+        """dVc / dz over the whole sky, in Gpc^3."""
+        z, hubble_distance, matter = self._with(redshift)
+        return _volume_element(self.comoving_distance(z), z, hubble_distance, matter, jnp)
+
+    @jax.jit
+    def redshift_at_luminosity_distance(self, luminosity_distance: ArrayLike) -> Array:
+        distance, hubble_distance, matter = self._with(luminosity_distance)
+        return _invert_luminosity(distance / hubble_distance, matter)
+
+    @jax.jit
+    def redshift_at_comoving_distance(self, comoving_distance: ArrayLike) -> Array:
+        """NaN beyond the horizon."""
+        distance, hubble_distance, matter = self._with(comoving_distance)
+        return _invert_comoving(distance / hubble_distance, matter)
+
+
+def host_distances(cosmology: Cosmology, redshift: Any) -> HostDistances:
+    """dL and dVc / dz in NumPy float64, whatever JAX's precision, and with nothing to compile."""
+    z = np.asarray(redshift, dtype=float)
+    hubble_distance = SPEED_OF_LIGHT / np.asarray(cosmology.H0, dtype=float)
+    matter = np.asarray(cosmology.Om0, dtype=float)
+    comoving = hubble_distance * _comoving(z, matter, np)
+    return HostDistances(
+        (1 + z) * comoving, _volume_element(comoving, z, hubble_distance, matter, np)
+    )

@@ -1,0 +1,74 @@
+"""The fall of detection probability with distance (Lorenzo-Medina & Dent, arXiv:2408.13383)."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpdet.kernels.binary import Binary
+
+# Beyond x = e^18 the exponent is above 1e15 delta; the cap keeps x^2 and its slope inside float32.
+_MAX_LOG_X = 18.0
+
+
+class Response(NamedTuple):
+    """How the searches respond to one binary, at every distance.
+
+    pdet = emax / (1 + x^alpha exp[gamma (x - 1) + delta (x^2 - 1)]), with x = dL / dmid and
+    dmid = scale Mc^(5/6) exp(log_correction). The correction comes in two parts so that a form
+    need not take the logarithm of either: logarithms dominate the cost on a CPU.
+    """
+
+    scale: Array
+    log_correction: Array
+    emax: Array
+    alpha: Array
+    gamma: Array
+    delta: Array
+
+
+def exponent(log_x: Array, alpha: Array, gamma: Array, delta: Array) -> Array:
+    """ln of x^alpha exp[gamma (x - 1) + delta (x^2 - 1)]."""
+    log_x = jnp.minimum(log_x, _MAX_LOG_X)
+    x = jnp.exp(log_x)
+    return alpha * log_x + (x - 1) * (gamma + delta * (x + 1))
+
+
+def lowest_gamma(alpha: Array, delta: Array) -> Array:
+    """The gamma below which pdet would rise with distance somewhere."""
+    return -jnp.sqrt(8 * alpha * delta)
+
+
+def log_distance_ratio(response: Response, binary: Binary, distance: Array) -> Array:
+    """ln(dL / dmid) with one logarithm, from Mc^5 = (m1 m2)^3 / M."""
+    # The sixth power must stay in range. At either limit pdet is emax or 0 to rounding.
+    limit = 10.0 ** (math.log10(jnp.finfo(distance.dtype).max) // 7)
+    reduced = jnp.minimum(distance / response.scale, limit**3)
+    squared = jnp.clip(jnp.square(reduced) / binary.mass_product, limit**-2, limit**2)
+    return jnp.log(squared**3 * binary.total_mass) / 6 - response.log_correction
+
+
+def _exponent_at(response: Response, binary: Binary, distance: Array) -> Array:
+    log_x = log_distance_ratio(response, binary, distance)
+    return exponent(log_x, response.alpha, response.gamma, response.delta)
+
+
+def pdet(response: Response, binary: Binary, distance: Array) -> Array:
+    """Detection probability at a luminosity distance in Mpc."""
+    g = _exponent_at(response, binary, distance)
+    # exp(-|g|) cannot overflow, which keeps the gradient finite in the far tail.
+    small = jnp.exp(jnp.where(g > 0, -g, g))
+    return response.emax * jnp.where(g > 0, small, 1) / (1 + small)
+
+
+def log_pdet(response: Response, binary: Binary, distance: Array) -> Array:
+    """ln pdet = ln emax - softplus(exponent); finite long after pdet has underflowed."""
+    g = _exponent_at(response, binary, distance)
+    small = jnp.exp(jnp.where(g > 0, -g, g))
+    return jnp.log(response.emax / (1 + small)) - jnp.where(g > 0, g, 0)
+
+
+def dmid(response: Response, binary: Binary) -> Array:
+    """The luminosity distance in Mpc at which pdet is half of emax."""
+    return response.scale * jnp.exp(5 / 6 * binary.log_chirp_mass + response.log_correction)

@@ -1,0 +1,65 @@
+"""Smooth limits and series, from which forms are built."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
+
+
+def at_least(value: Array, floor: ArrayLike, width: float) -> Array:
+    """max(value, floor), rounded over `width`; always above the floor."""
+    excess = value - floor
+    # The second branch is the first without its cancellation.
+    spread = jnp.sqrt(excess**2 + width**2) + jnp.where(excess > 0, excess, -excess)
+    return floor + jnp.where(excess > 0, spread, width**2 / spread) / 2
+
+
+def level_off(value: Array, start: float, level: float) -> Array:
+    """Exactly `value` up to `start`, then a parabola that flattens out at `level`."""
+    span = 2 * (level - start)
+    past = jnp.clip(value - start, 0, span)
+    return jnp.where(value < start, value, start + past - past**2 / (2 * span))
+
+
+def flatten_ends(position: Array) -> Array:
+    """Map [-1, 1] on to itself with zero slope at both ends, and stay constant beyond them."""
+    inside = jnp.clip(position, -1, 1)
+    return inside * (3 - inside**2) / 2
+
+
+def _chebyshev_polynomials(count: int, t: Array) -> list[Array]:
+    polynomials = [jnp.ones_like(t), t]
+    while len(polynomials) < count:
+        polynomials.append(2 * t * polynomials[-1] - polynomials[-2])
+    return polynomials[:count]
+
+
+def _clenshaw(coefficients: Array, t: Array) -> Array:
+    later = latest = jnp.zeros_like(t)
+    for k in range(len(coefficients) - 1, 0, -1):
+        later, latest = coefficients[k] - latest + 2 * t * later, later
+    return coefficients[0] - latest + t * later
+
+
+@jax.custom_jvp
+def chebyshev_series(coefficients: Array, t: Array) -> Array:
+    """The sum of coefficients[k] T_k(t): multiplications and additions only, with no lookup."""
+    return _clenshaw(coefficients, t)
+
+
+def _chebyshev_series_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # As one matrix product, the gradient in the coefficients is one pass, not one a coefficient.
+    (coefficients, t), (coefficient_change, t_change) = primals, tangents
+    change = jnp.zeros_like(t)
+    if not isinstance(coefficient_change, SymbolicZero):
+        basis = jnp.stack(_chebyshev_polynomials(len(coefficients), t))
+        change += jnp.tensordot(coefficient_change, basis, 1, precision="highest")
+    if not isinstance(t_change, SymbolicZero):
+        change += jax.jvp(lambda at: _clenshaw(coefficients, at), (t,), (t_change,))[1]
+    return chebyshev_series(coefficients, t), change
+
+
+chebyshev_series.defjvp(_chebyshev_series_jvp, symbolic_zeros=True)

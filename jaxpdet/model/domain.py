@@ -1,0 +1,58 @@
+"""Where a fit had data."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpdet.kernels.binary import Binary
+from jaxpdet.kernels.cosmology import Cosmology
+
+Range = tuple[float, float]
+_ROUNDING = 1e-5  # a value on an edge is inside, in float32 too
+
+
+@dataclass(frozen=True, kw_only=True)
+class Domain:
+    """The (low, high) of each quantity over the injections of a fit, in Msun and Mpc.
+
+    Body 1 is the heavier. The source frame is that of the default cosmology, whatever cosmology
+    a query uses: a binary is inside if the detectors saw injections that looked like it.
+    """
+
+    mass_1_source: Range
+    mass_2_source: Range
+    total_mass_detector: Range
+    mass_ratio: Range
+    chi_eff: Range
+    luminosity_distance: Range
+
+    def excludes(self, binary: Binary, distance: Array) -> Array:
+        heavier = jnp.maximum(binary.mass_1, binary.mass_2)
+        lighter = jnp.minimum(binary.mass_1, binary.mass_2)
+        stretch = 1 + Cosmology().redshift_at_luminosity_distance(distance)
+        values = {
+            "mass_1_source": heavier / stretch,
+            "mass_2_source": lighter / stretch,
+            "total_mass_detector": binary.total_mass,
+            "mass_ratio": lighter / heavier,
+            "chi_eff": binary.chi_eff,
+            "luminosity_distance": distance,
+        }
+        inside = jnp.asarray(True)
+        for name, (low, high) in dataclasses.asdict(self).items():
+            inside &= values[name] >= low - _ROUNDING * abs(low)
+            inside &= values[name] <= high + _ROUNDING * abs(high)
+        return ~inside
+
+    @classmethod
+    def shared_by(cls, domains: Sequence[Self]) -> Self:
+        """What lies inside every one of the domains."""
+        ranges = {}
+        for field in dataclasses.fields(cls):
+            lows, highs = zip(*(getattr(domain, field.name) for domain in domains), strict=True)
+            ranges[field.name] = max(lows), min(highs)
+        return cls(**ranges)

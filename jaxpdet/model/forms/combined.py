@@ -1,0 +1,100 @@
+"""Several runs as one form: the mean of their pdet, weighted by observing time."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpdet.kernels.binary import Binary
+from jaxpdet.model.forms.base import FORMS, Coefficients, Form
+
+
+class Run(NamedTuple):
+    label: str
+    form: Form
+    share: float
+
+
+@dataclass(frozen=True)
+class Combined(Form):
+    """Coefficients are those of the runs, named `<run>/<coefficient>`."""
+
+    name = "combined"
+    runs: tuple[Run, ...]
+
+    @property
+    def uses_chi_p(self) -> bool:
+        return any(run.form.uses_chi_p for run in self.runs)
+
+    def start(self) -> dict[str, Any]:
+        return {
+            f"{run.label}/{name}": value
+            for run in self.runs
+            for name, value in run.form.start().items()
+        }
+
+    def _parts(self, c: Coefficients) -> Iterator[tuple[float, Form, Coefficients]]:
+        for label, form, share in self.runs:
+            yield share, form, {name: c[f"{label}/{name}"] for name in form.start()}
+
+    def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        terms = [share * form.pdet(own, binary, distance) for share, form, own in self._parts(c)]
+        return jnp.minimum(reduce(jnp.add, terms), 1)
+
+    def log_pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        terms = [
+            math.log(share) + form.log_pdet(own, binary, distance)
+            for share, form, own in self._parts(c)
+        ]
+        # A softmax, as logaddexp's gradient is lost to rounding in the far tail.
+        return jnp.minimum(jax.nn.logsumexp(jnp.stack(jnp.broadcast_arrays(*terms)), axis=0), 0)
+
+    def emax(self, c: Coefficients, binary: Binary) -> Array:
+        return reduce(
+            jnp.add, [share * form.emax(own, binary) for share, form, own in self._parts(c)]
+        )
+
+    def dmid(self, c: Coefficients, binary: Binary) -> Array:
+        """Where the mean pdet is half the mean emax. That lies between the dmid of the runs."""
+        each = [jnp.log(form.dmid(own, binary)) for _, form, own in self._parts(c)]
+        half = self.emax(c, binary) / 2
+
+        def surplus(log_distance: Array) -> Array:
+            return self.pdet(c, binary, jnp.exp(log_distance)) - half
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            too_near = surplus(middle) > 0
+            return jnp.where(too_near, middle, ends[0]), jnp.where(too_near, ends[1], middle)
+
+        ends = reduce(jnp.minimum, each), reduce(jnp.maximum, each)
+        root = jax.lax.stop_gradient(jax.lax.fori_loop(0, 30, halve, ends)[0])
+        # One Newton step polishes the root and carries its gradient.
+        value, slope = jax.jvp(surplus, (root,), (jnp.ones_like(root),))
+        return jnp.exp(root - value / jax.lax.stop_gradient(jnp.minimum(slope, -1e-12)))
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "runs": [
+                {"label": label, "share": share, "form": form.name, "settings": form.settings()}
+                for label, form, share in self.runs
+            ]
+        }
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        return cls(
+            tuple(
+                Run(
+                    run["label"],
+                    FORMS[run["form"]].from_settings(run["settings"]),
+                    float(run["share"]),
+                )
+                for run in settings["runs"]
+            )
+        )

@@ -1,0 +1,159 @@
+"""The recommended forms: the paper's physics, with corrections that the data shape."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.binary import Binary, chirp_mass
+from jaxpdet.kernels.sigmoid import Response, lowest_gamma
+from jaxpdet.kernels.smooth import at_least, chebyshev_series, flatten_ends
+from jaxpdet.model.forms.base import Coefficients, SigmoidForm
+
+# Ground-based detectors lose heavier signals to low-frequency noise (Msun, detector frame).
+_LOWEST_TURNOVER = 500.0
+# The series flatten out this fraction of the range beyond the found masses, not among them.
+_MARGIN = 0.04
+_MIN_DELTA = 0.02
+_START = {"gamma": -0.5, "delta": 0.4, "emax": 0.9}
+_START_ALPHA = 2.5
+
+
+@dataclass(frozen=True)
+class Flexible(SigmoidForm):
+    """Every correction is a Chebyshev series in ln Mc (detector frame) that levels off outside.
+
+    Args:
+        mass_terms: terms of the series for ln dmid.
+        slope_terms: terms for the factors of 1 - 4 eta and chi_eff.
+        curvature_terms: terms for the factors of their squares and products.
+        shape_terms: terms for gamma, delta and emax.
+        smoothing: strength of the prior that damps term k as 1 / k^2.
+        chirp_mass_range: where the series end, in Msun. A fit sets it from its campaign.
+        turnover_mass: the total mass in Msun above which dmid falls, about as M^-2. Set likewise.
+    """
+
+    name = "flexible"
+    resolution = 2.0
+
+    mass_terms: int = 16
+    slope_terms: int = 6
+    curvature_terms: int = 3
+    shape_terms: int = 5
+    smoothing: float = 1.0
+    chirp_mass_range: tuple[float, float] | None = None
+    turnover_mass: float | None = None
+
+    def __post_init__(self) -> None:
+        sizes = self.mass_terms, self.slope_terms, self.curvature_terms, self.shape_terms
+        if not all(isinstance(size, int) and 1 <= size <= 100 for size in sizes):
+            raise InputError(f"Each series needs from 1 to 100 terms; got {sizes}.")
+        if not self.smoothing > 0:
+            raise InputError(f"smoothing must be positive; got {self.smoothing}.")
+        if self.chirp_mass_range and not 0 < self.chirp_mass_range[0] < self.chirp_mass_range[1]:
+            raise InputError(f"chirp_mass_range must be (low, high); got {self.chirp_mass_range}.")
+
+    def adapted(self, found: Binary) -> Self:
+        chirp = chirp_mass(found.mass_1, found.mass_2)
+        low, high = float(chirp.min()), float(chirp.max())
+        margin = max(high / low, 2.0) ** _MARGIN
+        heaviest = max(float(found.total_mass.max()), _LOWEST_TURNOVER)
+        # Rounded, so that like campaigns get one form, and compile once.
+        ends = float(f"{low / margin:.2g}"), float(f"{high * margin:.2g}")
+        return dataclasses.replace(
+            self,
+            chirp_mass_range=self.chirp_mass_range or (min(ends[0], low), max(ends[1], high)),
+            turnover_mass=self.turnover_mass or float(f"{heaviest:.2g}"),
+        )
+
+    def _sizes(self) -> dict[str, int]:
+        """Terms of each series. Those in ln dmid are named for what they multiply."""
+        return (
+            {"mass": self.mass_terms}
+            | dict.fromkeys(["asymmetry", "chi_eff"], self.slope_terms)
+            | dict.fromkeys(["asymmetry2", "asymmetry_chi_eff", "chi_eff2"], self.curvature_terms)
+            | dict.fromkeys(_START, self.shape_terms)
+        )
+
+    def _factors(self, binary: Binary) -> dict[str, Array]:
+        e, chi = binary.asymmetry, binary.chi_eff
+        return {
+            "asymmetry": e,
+            "chi_eff": chi,
+            "asymmetry2": e * e,
+            "asymmetry_chi_eff": e * chi,
+            "chi_eff2": chi * chi,
+        }
+
+    def start(self) -> dict[str, Any]:
+        series = {name: np.zeros(size) for name, size in self._sizes().items()}
+        for name, value in _START.items():
+            series[name][0] = value
+        return {"D0": 60.0, "alpha": _START_ALPHA} | series
+
+    def prior_residuals(self, c: Coefficients) -> Array:
+        start = self.start()
+        residuals = [jnp.atleast_1d(c["alpha"] - _START_ALPHA)]
+        for name, size in self._sizes().items():
+            # "mass" starts at the first degree: D0 is its constant.
+            degree = np.arange(size) + (name == "mass")
+            stiffness = np.where(degree == 0, 1.0, self.smoothing * degree**2)
+            width = 0.2 if name == "emax" else 1.0
+            residuals.append((c[name] - start[name]) * stiffness / width)
+        return jnp.concatenate(residuals)
+
+    def response(self, c: Coefficients, binary: Binary) -> Response:
+        if self.chirp_mass_range is None or self.turnover_mass is None:
+            raise InputError("This form needs chirp_mass_range and turnover_mass; a fit sets them.")
+        # Past the turnover a binary is treated as one that is `excess` times lighter.
+        heaviness = jnp.minimum(binary.total_mass / self.turnover_mass, 1e4)
+        excess_squared = jnp.sqrt(jnp.sqrt(1 + heaviness**8))
+        excess = jnp.sqrt(excess_squared)
+        log_chirp = (
+            jnp.log((binary.mass_product / excess_squared) ** 3 * excess / binary.total_mass) / 5
+        )
+        low, high = map(math.log, self.chirp_mass_range)
+        t = flatten_ends((2 * log_chirp - low - high) / (high - low))
+
+        correction = chebyshev_series(jnp.pad(c["mass"], (1, 0)), t)
+        for name, factor in self._factors(binary).items():
+            correction += factor * chebyshev_series(c[name], t)
+
+        # Smooth floors keep 0 < emax <= 1 and pdet falling. Away from them the exponent is linear
+        # in the coefficients, which keeps the likelihood close to the Gaussian of its covariance.
+        alpha = at_least(c["alpha"], 0.5, 0.01)
+        delta = at_least(chebyshev_series(c["delta"], t), _MIN_DELTA, 0.02)
+        gamma = at_least(chebyshev_series(c["gamma"], t), lowest_gamma(alpha, delta), 0.05)
+        emax = at_least(1 - at_least(1 - chebyshev_series(c["emax"], t), 0.0, 0.02), 0.0, 1e-4)
+        # excess^(-5/6) stops the rise of Mc^(5/6); the rest is the signal leaving the band.
+        scale = c["D0"] / (excess_squared * excess)
+        return Response(scale, correction, jnp.minimum(emax, 1), alpha, gamma, delta)
+
+
+@dataclass(frozen=True)
+class Precessing(Flexible):
+    """The flexible form with terms in chi_p^2."""
+
+    name = "precessing"
+
+    @property
+    def uses_chi_p(self) -> bool:
+        return True
+
+    def _sizes(self) -> dict[str, int]:
+        return super()._sizes() | {
+            "chi_p2": self.slope_terms,
+            "asymmetry_chi_p2": self.curvature_terms,
+        }
+
+    def _factors(self, binary: Binary) -> dict[str, Array]:
+        squared = binary.chi_p**2
+        return super()._factors(binary) | {
+            "chi_p2": squared,
+            "asymmetry_chi_p2": binary.asymmetry * squared,
+        }

@@ -1,0 +1,238 @@
+"""A fitted detection probability."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from types import MappingProxyType
+from typing import Any, Self, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdet._support import PathLike
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model import inputs
+from jaxpdet.model.coefficients import checked, flat_names, flatten, unflatten
+from jaxpdet.model.domain import Domain
+from jaxpdet.model.forms.base import Coefficients, Form
+from jaxpdet.model.inputs import BinaryKeywords
+from jaxpdet.model.records import Provenance, Uncertainty
+
+_AT_A_DISTANCE = ("pdet", "log_pdet")
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(
+    form: Form,
+    quantity: str,
+    coefficients: Coefficients,
+    values: dict[str, Array],
+    cosmology: Cosmology,
+) -> Array:
+    binary, distance = inputs.to_detector_frame(values, cosmology)
+    c = {name: jnp.asarray(value, distance.dtype) for name, value in coefficients.items()}
+    arguments = (c, binary, distance) if quantity in _AT_A_DISTANCE else (c, binary)
+    return jnp.where(inputs.are_physical(values), getattr(form, quantity)(*arguments), jnp.nan)
+
+
+@partial(jax.jit, static_argnums=0)
+def _outside(domain: Domain, values: dict[str, Array], cosmology: Cosmology) -> Array:
+    return domain.excludes(*inputs.to_detector_frame(values, cosmology)) | ~inputs.are_physical(
+        values
+    )
+
+
+def _has_nan(result: Array) -> bool:
+    if all(device.platform == "cpu" for device in result.devices()) and result.is_fully_addressable:
+        return result.size > 0 and math.isnan(
+            np.asarray(result).min()
+        )  # no copy, nothing to compile
+    return bool(jnp.isnan(result).any())
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    """The probability that the searches detect a binary that merges during `observing_time`.
+
+    Get one from `jaxpdet.load` or `jaxpdet.fit`. It is an immutable pytree whose leaves are its
+    coefficients, so it passes through jit, vmap and grad.
+
+    Attributes:
+        form: the functional form.
+        coefficients: its numbers, by name.
+        observing_time: years. pdet is an average over this time, and is only right with it.
+        domain: where the fit had data.
+        name: a label for tables and plots.
+        provenance: the data, thresholds and method behind the fit.
+        uncertainty: the covariance of the coefficients in factored form, where known.
+    """
+
+    form: Form
+    coefficients: Coefficients
+    observing_time: float
+    domain: Domain
+    name: str = "unnamed"
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    uncertainty: Uncertainty | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.observing_time < math.inf:
+            raise InputError(
+                f"observing_time must be positive, in years; got {self.observing_time}."
+            )
+        if self.uncertainty and len(self.uncertainty.factor) != len(self.coefficient_names):
+            raise InputError(
+                f"The covariance has {len(self.uncertainty.factor)} rows for "
+                f"{len(self.coefficient_names)} coefficients."
+            )
+        object.__setattr__(
+            self, "coefficients", MappingProxyType(checked(self.form, self.coefficients))
+        )
+        object.__setattr__(self, "observing_time", float(self.observing_time))
+        object.__setattr__(self, "provenance", Provenance(self.provenance))
+
+    def pdet(self, **binary: Unpack[BinaryKeywords]) -> Array:
+        """Detection probability, averaged over sky position, orientation and observing time.
+
+        Arguments are keywords, and broadcast. The result has their shape and precision.
+
+        - Masses in Msun, in either order: `mass_1_source` and `mass_2_source`, or the redshifted
+          `mass_1_detector` and `mass_2_detector`.
+        - One of `redshift`, `luminosity_distance` and `comoving_distance` (Mpc).
+        - Spins: `chi_eff` (0 by default) or `spin_1z` and `spin_2z`, with `chi_p` for a model that
+          needs it; or `a_1`, `a_2`, `cos_tilt_1` and `cos_tilt_2`.
+        - `cosmology`: a `Cosmology`, which may be traced. By default that of the LVK injections.
+
+        An impossible value, such as a negative mass, raises `InputError`. Traced code cannot
+        raise, so there the result is NaN.
+        """
+        return self._compute("pdet", binary)
+
+    def log_pdet(self, **binary: Unpack[BinaryKeywords]) -> Array:
+        """ln pdet, finite even where pdet underflows. The arguments are those of `pdet`."""
+        return self._compute("log_pdet", binary)
+
+    def dmid(self, **binary: Unpack[BinaryKeywords]) -> Array:
+        """The luminosity distance (Mpc) where pdet is half of emax, at fixed detector-frame masses.
+
+        The arguments are those of `pdet`. A distance is needed only to redshift source masses.
+        """
+        return self._compute("dmid", binary)
+
+    def emax(self, **binary: Unpack[BinaryKeywords]) -> Array:
+        """The pdet of a very near binary. The arguments are those of `dmid`."""
+        return self._compute("emax", binary)
+
+    def outside_domain(self, **binary: Unpack[BinaryKeywords]) -> Array:
+        """True where pdet is an extrapolation. The arguments are those of `pdet`."""
+        values, cosmology = _split(binary, needs_distance=True, needs_chi_p=False)
+        outside = _outside(self.domain, values, cosmology)
+        if not inputs.is_traced(outside):
+            inputs.check_values(values)
+        return outside
+
+    def _compute(self, quantity: str, binary: Mapping[str, Any]) -> Array:
+        values, cosmology = _split(
+            binary,
+            needs_distance=quantity in _AT_A_DISTANCE,
+            needs_chi_p=self.form.uses_chi_p and quantity != "emax",
+        )
+        result = _evaluate(self.form, quantity, dict(self.coefficients), values, cosmology)
+        if not inputs.is_traced(result) and _has_nan(result):
+            inputs.check_values(values)
+            raise InputError(
+                f"{quantity} is undefined here. Check that {cosmology} is possible, that no "
+                "comoving_distance lies beyond its horizon, and that masses are in Msun."
+            )
+        return result
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """The order of the rows of `covariance`. Terms of a series are named like `mass[3]`."""
+        return flat_names(self.form)
+
+    @property
+    def covariance(self) -> Floats | None:
+        """The covariance of the coefficients, or None if unknown. Held ones have zero rows."""
+        return (
+            None
+            if self.uncertainty is None
+            else self.uncertainty.factor @ self.uncertainty.factor.T
+        )
+
+    @property
+    def errors(self) -> dict[str, Any] | None:
+        """Standard errors, named and shaped like `coefficients`, or None if unknown."""
+        covariance = self.covariance
+        return None if covariance is None else unflatten(self.form, np.sqrt(np.diag(covariance)))
+
+    def with_coefficients(self, changes: Mapping[str, ArrayLike]) -> Self:
+        """A copy with some coefficients replaced. They may be traced."""
+        return dataclasses.replace(self, coefficients={**self.coefficients, **changes})
+
+    def perturbed(self, normal: ArrayLike) -> Self:
+        """The model moved by `normal` standard deviations along each of `uncertainty.modes`.
+
+        Standard normal numbers give a draw from the covariance of the fit.
+        """
+        if self.uncertainty is None:
+            raise InputError(f"The model {self.name} has no covariance to draw from.")
+        if np.shape(normal) != (len(self.uncertainty.modes),):
+            raise InputError(
+                f"Expected {len(self.uncertainty.modes)} numbers, one for each mode of the "
+                f"covariance; got the shape {np.shape(normal)}."
+            )
+        shift = jnp.matmul(self.uncertainty.factor, jnp.asarray(normal), precision="highest")
+        return self.with_coefficients(
+            unflatten(self.form, flatten(self.form, self.coefficients) + shift)
+        )
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the model as versioned JSON, all at once or not at all. `jaxpdet.load` reads it."""
+        from jaxpdet.model.storage import write_model
+
+        write_model(self, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {self.form.name} form, {self.observing_time:.4g} yr>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Samplers send models to worker processes, and a read-only mapping cannot be sent.
+        leaves, static = self.tree_flatten_with_keys()
+        return type(self).tree_unflatten, (static, [leaf for _, leaf in leaves])
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.DictKey(name), value) for name, value in self.coefficients.items()]
+        return leaves, (tuple(self.coefficients), *(getattr(self, name) for name in _STATIC))
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+        # JAX puts gradients, batches and placeholders in the leaves, so they go unchecked.
+        model = object.__new__(cls)
+        coefficients = MappingProxyType(dict(zip(static[0], leaves, strict=True)))
+        vars(model).update(zip(_STATIC, static[1:], strict=True), coefficients=coefficients)
+        return model
+
+
+_STATIC = tuple(item.name for item in dataclasses.fields(Model) if item.name != "coefficients")
+
+
+def _split(binary: Mapping[str, Any], **needs: bool) -> tuple[dict[str, Any], Cosmology]:
+    values = {name: value for name, value in binary.items() if value is not None}
+    cosmology = values.pop("cosmology", Cosmology())
+    if not isinstance(cosmology, Cosmology):
+        raise InputError(
+            "cosmology must be a jaxpdet.Cosmology(H0=..., Om0=...); got"
+            f" {type(cosmology).__name__}. For any other, pass detector-frame masses and"
+            " luminosity_distance."
+        )
+    inputs.check_names(values, **needs)
+    return inputs.as_arrays(values), cosmology

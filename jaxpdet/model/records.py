@@ -1,0 +1,70 @@
+"""What a model carries besides its coefficients. Hashable, so that it can be static under jit."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.quadrature import Floats
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    raise InputError(f"Provenance must be plain data that JSON can hold; got {value!r}.")
+
+
+class Provenance(Mapping[str, Any]):
+    """A read-only mapping of plain data: where a fit or a campaign came from."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._text = json.dumps(dict(entries), default=_plain)
+
+    def __getitem__(self, key: str) -> Any:
+        return json.loads(self._text)[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(json.loads(self._text))
+
+    def __len__(self) -> int:
+        return len(json.loads(self._text))
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self))
+
+    def __repr__(self) -> str:
+        return repr(json.loads(self._text))
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Coefficients vary as `factor @ normal`, for independent standard normal numbers.
+
+    `factor` has a row for each of `Model.coefficient_names` and a column for each of `modes`.
+    Models that stem from one fit share mode labels, which keeps them correlated when combined.
+    """
+
+    modes: tuple[str, ...]
+    factor: Floats
+
+    def __post_init__(self) -> None:
+        factor = np.array(self.factor, dtype=float)
+        factor.flags.writeable = False
+        if factor.ndim != 2 or factor.shape[1] != len(self.modes) or not np.isfinite(factor).all():
+            raise InputError(f"Expected a finite covariance factor with {len(self.modes)} columns.")
+        object.__setattr__(self, "factor", factor)
+
+    def __hash__(self) -> int:
+        return hash(self.modes)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Uncertainty)
+            and self.modes == other.modes
+            and np.array_equal(self.factor, other.factor)
+        )

@@ -1,0 +1,60 @@
+"""The fits that come with jaxpdet, and `load`."""
+
+import os
+import warnings
+from functools import cache
+from pathlib import Path
+
+from jaxpdet._support import PathLike
+from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet.model.combine import combine
+from jaxpdet.model.model import Model
+from jaxpdet.model.storage import read_model
+
+FITS = Path(__file__).parent / "fits"
+
+# A short name follows the recommended fit. The numbers behind a frozen name never change.
+RECOMMENDED = {
+    name: f"{name}-v1"
+    for name in ("o1", "o2", "o3", "o3-precessing", "o4a", "o4b", "gwtc3", "gwtc4", "gwtc5")
+}
+_CATALOGUES = {
+    "gwtc3-v1": ("o1-v1", "o2-v1", "o3-v1"),
+    "gwtc4-v1": ("o1-v1", "o2-v1", "o3-v1", "o4a-v1"),
+    "gwtc5-v1": ("o1-v1", "o2-v1", "o3-v1", "o4a-v1", "o4b-v1"),
+}
+
+
+def frozen_names() -> list[str]:
+    """Every shipped fit, the recommended ones first."""
+    names = {file.stem for file in FITS.glob("*.json")} | set(_CATALOGUES)
+    return [*RECOMMENDED.values(), *sorted(names - set(RECOMMENDED.values()))]
+
+
+@cache
+def shipped_model(frozen_name: str) -> Model:
+    if frozen_name in _CATALOGUES:
+        return combine([shipped_model(run) for run in _CATALOGUES[frozen_name]], name=frozen_name)
+    return read_model(FITS / f"{frozen_name}.json")
+
+
+def load(model: PathLike) -> Model:
+    """A shipped model by name (`jaxpdet models` lists them), or a saved fit by path.
+
+    A shipped name wins over a file of that name; write such a file as `./o3`.
+    """
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"Expected the name of a model or the path of a saved fit; got {model!r}.")
+    name = RECOMMENDED.get(model, model) if isinstance(model, str) else None
+    if name in frozen_names():
+        loaded = shipped_model(name)
+    elif Path(model).exists():
+        loaded = read_model(model)
+    else:
+        raise InputError(
+            f"{model} is neither a shipped model nor a file that exists. The recommended models "
+            f"are {', '.join(RECOMMENDED)}; `jaxpdet models` lists all."
+        )
+    if "warning" in loaded.provenance:
+        warnings.warn(loaded.provenance["warning"], JaxpdetWarning, stacklevel=2)
+    return loaded

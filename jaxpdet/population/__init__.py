@@ -1,0 +1,1 @@
+"""Populations: the selection term, sensitive volumes and mock catalogues."""
