@@ -1,0 +1,160 @@
+"""From what a file holds to a campaign, with the draw law that its densities bear out."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet.injections.campaign import Campaign
+from jaxpdet.injections.draws import Columns, DrawLaw
+from jaxpdet.injections.laws import DRAW_LAWS
+from jaxpdet.injections.readers.options import Options, option
+from jaxpdet.injections.readers.runs import SEMIANALYTIC, Exposure
+from jaxpdet.kernels.cosmology import Cosmology, host_distances
+from jaxpdet.kernels.quadrature import Floats
+
+_SAMPLE = 2000  # rows that are enough to tell laws and cosmologies apart
+_FILE_TO_FIT = {
+    "o3": "endo3_bbhpop-LIGO-T2100113-v12.hdf5 (jaxpdet download o3-bbh)",
+    "o3a": "endo3_bbhpop-LIGO-T2100113-v12.hdf5 (jaxpdet download o3-bbh) with --run o3a",
+    "o3b": "endo3_bbhpop-LIGO-T2100113-v12.hdf5 (jaxpdet download o3-bbh) with --run o3b",
+    "o4a": "samples-rpo4ab-1366933504-55469568-clipped.hdf (jaxpdet download o4ab) with --run o4a",
+    "o4b": "samples-rpo4ab-1366933504-55469568-clipped.hdf (jaxpdet download o4ab) with --run o4b",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contents:
+    """The found rows of a file, in the conventions of `Campaign`.
+
+    Attributes:
+        luminosity_distance: as stored, in Mpc, which shows the file's cosmology.
+        has_known_law: the layout is that of a single population, so one known law should match.
+        details: the layout, searches and thresholds, for the provenance.
+    """
+
+    found: Columns
+    exposure: Exposure
+    log_draw_density: Floats | None = None
+    weights: Floats | None = None
+    luminosity_distance: Floats | None = None
+    has_known_law: bool = False
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+def provenance(name: str, contents: Contents, options: Options) -> dict[str, Any]:
+    entries = {"file": name, **contents.details, "time_kind": contents.exposure.time_kind}
+    if contents.exposure.runs:
+        entries["runs"] = list(contents.exposure.runs)
+    if options.rows is not None:
+        entries["rows"] = options.describe_rows()
+    return entries
+
+
+def assemble(name: str, contents: Contents, options: Options) -> Campaign:
+    weights = contents.weights
+    bare = Campaign(
+        found=contents.found,
+        total_generated=contents.exposure.total_generated,
+        observing_time=contents.exposure.years,
+        log_draw_density=contents.log_draw_density,
+        weights=None if weights is None or np.all(weights == 1) else weights,
+        provenance=provenance(name, contents, options),
+    )
+    if isinstance(options.draw, DrawLaw):
+        campaign = dataclasses.replace(bare, draw=options.draw, cosmology=options.draw.cosmology)
+    elif options.draw is not None:
+        campaign = dataclasses.replace(bare, draw=options.draw)
+    else:
+        campaign = _with_known_law(bare, contents)
+    if contents.luminosity_distance is None:
+        return campaign
+    return _with_stored_cosmology(campaign, contents.luminosity_distance)
+
+
+def likely_law(found: Columns, log_density: Floats | None) -> DrawLaw | None:
+    """The known law that gives the stored density of most rows, to 10 %."""
+    if log_density is None or "a_1" not in found:
+        return None
+    step = max(1, len(log_density) // _SAMPLE)
+    some = {name: column[::step] for name, column in found.items()}
+    for law in DRAW_LAWS.values():
+        with np.errstate(all="ignore"):
+            close = np.abs(law.log_density(some) - log_density[::step]) < 0.1
+        if 2 * close.sum() > len(close):
+            return law
+    return None
+
+
+def _with_known_law(bare: Campaign, contents: Contents) -> Campaign:
+    runs, reason = contents.exposure.runs, "No known draw law gives its stored densities."
+    # O1 and O2 mix several laws, so their rows prove nothing by matching one.
+    semianalytic = any(run in SEMIANALYTIC for run in runs)
+    if not semianalytic and (law := likely_law(bare.found, bare.log_draw_density)):
+        try:
+            return dataclasses.replace(bare, draw=law)
+        except InputError as error:
+            reason = str(error).removesuffix(" Choose the law that this campaign used.")
+    name = bare.provenance["file"]
+    if contents.has_known_law:
+        advice = f"{reason} If the file is intact, declare its law with {option('draw')}."
+        warnings.warn(f"{name} can be reweighted but not fitted. {advice}", JaxpdetWarning, 5)
+    else:
+        advice = _advice(runs)
+    return dataclasses.replace(bare, provenance={**bare.provenance, "fit_instead": advice})
+
+
+def _advice(runs: Sequence[str]) -> str:
+    if not runs:
+        return (
+            f"Declare its draw law with {option('draw')}, or give samples taken before any cut with"
+            f" {option('draw_samples')}."
+        )
+    steps = [f"For {run}, fit {_FILE_TO_FIT[run]}." for run in runs if run in _FILE_TO_FIT]
+    if early := [run for run in runs if run in SEMIANALYTIC]:
+        steps.append(
+            f"For {' and '.join(early)}, whose draw was never published, "
+            + ("rescale a fit of O3" if steps else f"fit {_FILE_TO_FIT['o3']} and rescale it")
+            + " (--rescale), one run at a time."
+        )
+    return " ".join(steps)
+
+
+def _with_stored_cosmology(campaign: Campaign, distance: Floats) -> Campaign:
+    """Check the cosmology against the stored distances. Without a law, they may also set it."""
+    step = max(1, len(campaign) // _SAMPLE)
+    z, distance = campaign.found["redshift"][::step], distance[::step]
+    if not (usable := (z > 0) & (distance > 0) & (distance < np.inf)).any():
+        raise InputError("The stored luminosity distances are not positive numbers.")
+    z, distance = z[usable], distance[usable]
+
+    def offsets(cosmology: Cosmology) -> Floats:
+        return np.log(host_distances(cosmology, z).luminosity_distance / distance)
+
+    def typical_offset(cosmology: Cosmology) -> float:
+        return float(np.median(np.abs(offsets(cosmology))))
+
+    if (offset := typical_offset(campaign.cosmology)) < 5e-4:
+        return campaign
+    if isinstance(campaign.draw, DrawLaw):
+        raise InputError(
+            f"The stored luminosity distances differ by {np.expm1(offset):.2%} from those of"
+            f" {campaign.cosmology}, which the draw law {campaign.draw.name} has. Distances must be"
+            " in Mpc; declare the campaign's cosmology in its law."
+        )
+    from scipy.optimize import least_squares
+
+    best = least_squares(
+        lambda x: offsets(Cosmology(H0=x[0], Om0=x[1])), [68, 0.3], bounds=([40, 0.05], [110, 1])
+    ).x
+    cosmology = Cosmology(H0=round(float(best[0]), 4), Om0=round(float(best[1]), 6))
+    if typical_offset(cosmology) > 5e-4:
+        raise InputError(
+            "No flat LCDM cosmology turns the stored redshifts into the stored distances. Expected"
+            " luminosity distances in Mpc."
+        )
+    return dataclasses.replace(campaign, cosmology=cosmology)
