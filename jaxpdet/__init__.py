@@ -2,6 +2,7 @@
 
 from jaxpdet._version import __version__
 from jaxpdet.errors import JaxpdetError, JaxpdetWarning
+from jaxpdet.fitting import fit
 from jaxpdet.injections import Campaign, DrawLaw, simulate
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model.combine import combine
@@ -17,6 +18,7 @@ __all__ = [
     "Model",
     "__version__",
     "combine",
+    "fit",
     "load",
     "simulate",
 ]

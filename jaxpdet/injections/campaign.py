@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxpdet.errors import InputError
 from jaxpdet.injections.draws import Columns, DrawLaw
 from jaxpdet.injections.laws import draw_law
-from jaxpdet.injections.rows import checked_rows, frozen_column
+from jaxpdet.injections.rows import checked_rows, count_shared, frozen_column
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.records import Provenance
@@ -195,12 +195,8 @@ def _check_samples(campaign: Campaign, samples: DrawSamples) -> None:
                 "A campaign of all draws cannot have weights. Give its draw law instead."
             )
         return
-
     # A fair sample holds about `share` of the found rows at most; the rows of a cut file hold all.
-    def keys(rows: Columns) -> Any:
-        return rows["mass_1_source"].astype(np.float32) + 1j * rows["redshift"].astype(np.float32)
-
-    shared = np.isin(keys(campaign.found), keys(samples.rows)).sum()
+    shared = count_shared(campaign.found, samples.rows)
     if (
         shared
         > share * len(campaign) + 5 * math.sqrt(share * (1 - min(share, 1)) * len(campaign)) + 3

@@ -166,7 +166,7 @@ class DrawLaw:
         z, weights = gauss_legendre(96, 0, self.z_max)
         return float(weights @ self._redshift_shape(z))
 
-    # The three densities below hold inside the law's ranges; `contains` says where that is.
+    # The densities below hold inside the law's ranges; `contains` says where that is.
 
     def mass_1_density(self, mass_1: Floats) -> Floats:
         return self._primary_shape(mass_1) / self._primary_norm
@@ -174,6 +174,12 @@ class DrawLaw:
     def mass_2_density(self, mass_2: Floats, mass_1: Floats) -> Floats:
         """p(m2 given m1)."""
         return mass_2**self.mass_2_slope / np.maximum(self._secondary_integral(mass_1), 1e-300)
+
+    def mass_2_cumulative(self, mass_2: Floats, mass_1: Floats) -> Floats:
+        """P(secondary below m2 given m1)."""
+        return self._secondary_integral(np.minimum(mass_2, mass_1)) / self._secondary_integral(
+            mass_1
+        )
 
     def redshift_density(self, z: Floats) -> Floats:
         return self._redshift_shape(z) / self.redshift_norm

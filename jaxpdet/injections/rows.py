@@ -59,3 +59,15 @@ def detector_frame(rows: Columns, cosmology: Cosmology) -> tuple[Binary, Floats]
         chi_eff = effective_spin(*masses, rows["spin_1z"], rows["spin_2z"])
     columns: list[Any] = [masses[0] * (1 + z), masses[1] * (1 + z), chi_eff, chi_p]
     return Binary(*columns), host_distances(cosmology, z).luminosity_distance
+
+
+def count_shared(rows: Columns, others: Columns) -> int:
+    """How many of the rows are among the others, even if one table was stored in float32."""
+
+    def keys(table: Columns) -> Any:
+        mass_1, z = (
+            table[name].astype(np.float32).view(np.uint32) for name in ("mass_1_source", "redshift")
+        )
+        return (mass_1.astype(np.uint64) << np.uint64(32)) | z
+
+    return int(np.isin(keys(rows), keys(others)).sum())

@@ -95,7 +95,7 @@ def _listed(names: set[str]) -> str:
 
 
 def as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Lists and columns as arrays that broadcast together. JAX arrays and numbers pass as they are."""
+    """Lists and columns as arrays that broadcast together. JAX arrays and numbers are kept."""
     arrays = {}
     for name, value in values.items():
         if hasattr(value, "unit"):

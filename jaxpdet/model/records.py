@@ -1,5 +1,6 @@
 """What a model carries besides its coefficients. Hashable, so that it can be static under jit."""
 
+import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -58,6 +59,12 @@ class Uncertainty:
         if factor.ndim != 2 or factor.shape[1] != len(self.modes) or not np.isfinite(factor).all():
             raise InputError(f"Expected a finite covariance factor with {len(self.modes)} columns.")
         object.__setattr__(self, "factor", factor)
+
+    @classmethod
+    def independent(cls, factor: Floats) -> "Uncertainty":
+        """With modes of its own, labelled by a digest that no other fit will share."""
+        digest = hashlib.sha256(np.ascontiguousarray(factor).tobytes()).hexdigest()[:8]
+        return cls(tuple(f"{digest}.{k}" for k in range(factor.shape[1])), factor)
 
     def __hash__(self) -> int:
         return hash(self.modes)

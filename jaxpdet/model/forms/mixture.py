@@ -48,7 +48,8 @@ class Mixture(PublishedForm):
         sizes = [
             jnp.log(c[name] / start[name]) / 3 for name in ("C", "mu", "sigma", "muM", "sigmaM")
         ]
-        return jnp.stack([*sizes, jnp.log(c["b1"] / (1 - c["b1"])) / 3])
+        depth = jnp.log(c["b1"] / (1 - c["b1"])) / 3
+        return jnp.concatenate([super().prior_residuals(c), jnp.stack([*sizes, depth])])
 
     def _correction_mass(self, total_mass: Array) -> Array:
         return total_mass

@@ -30,6 +30,11 @@ class PublishedForm(SigmoidForm):
             "gamma": (lambda c: lowest_gamma(c["alpha"], c["delta"]), None),
         }
 
+    def prior_residuals(self, c: Coefficients) -> Array:
+        # Far wider than any campaign's errors. It only stops a small one from running to a bound.
+        margin = c["gamma"] - lowest_gamma(c["alpha"], c["delta"])
+        return jnp.log(jnp.stack([c["delta"] / 0.4, margin / 2])) / 3
+
     def _response(
         self, c: Coefficients, factor: Array | float, log_factor: Array, emax: Array
     ) -> Response:
@@ -61,6 +66,11 @@ class NoSpin(PublishedForm):
     def start(self) -> dict[str, Any]:
         polynomial = dict.fromkeys(["a10", "a20", "a01", "a11", "a21"], 0.0)
         return super().start() | polynomial | {"b0": -2.0, "b1": 0.0, "b2": 0.0}
+
+    def prior_residuals(self, c: Coefficients) -> Array:
+        # Where emax is 1 within the errors, the best b0 would be minus infinity.
+        emax = jnp.stack([(c["b0"] + 2) / 10, c["b1"] / 0.1, c["b2"] / 3e-4])
+        return jnp.concatenate([super().prior_residuals(c), emax])
 
     def response(self, c: Coefficients, binary: Binary) -> Response:
         return self._response(c, 1.0, _mass_polynomial(c, binary), _emax(c, binary))

@@ -1,0 +1,235 @@
+"""`fit`: the maximum of the Poisson likelihood, over all coefficients at once."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpdet._devices import Devices, device_mesh
+from jaxpdet._support import progress_bar
+from jaxpdet.errors import ConvergenceError, InputError
+from jaxpdet.fitting.campaigns import Campaigns, as_list, draw_points, found_points
+from jaxpdet.fitting.optimiser import MAX_STEPS, TOLERANCE, Descent, Status
+from jaxpdet.fitting.parameters import choose_parameters
+from jaxpdet.fitting.problem import Problem
+from jaxpdet.fitting.scaling import matching_scale
+from jaxpdet.injections.draws import DrawLaw
+from jaxpdet.injections.nodes import log_pdet_at, pdet_sum
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.coefficients import flat_names, flatten
+from jaxpdet.model.forms import SigmoidForm, form_to_fit
+from jaxpdet.model.model import Model
+from jaxpdet.model.records import Uncertainty
+
+_FINER = 1.5
+_MAX_REFINEMENTS = 3
+_QUADRATURE_TOLERANCE = 0.01  # of the Poisson error of the count
+
+ADVICE: dict[Status, str] = {
+    "max-steps": (
+        "It ran out of steps. Raise max_steps (--max-steps), or fix coefficients that the data"
+        " leave free."
+    ),
+    "not-finite": (
+        "The likelihood or its gradient was not finite. Check the fixed and starting values, and"
+        " the step size of the optimiser."
+    ),
+    "not-a-maximum": (
+        "The data do not determine every coefficient. Fix some (--fix), or use the flexible form,"
+        " whose prior fills such gaps."
+    ),
+    "coarse-quadrature": (
+        "The expected count kept changing on finer rules, so pdet has features too sharp to"
+        " integrate. Use a smoother form."
+    ),
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FitResult:
+    """A fit and how it went.
+
+    Attributes:
+        model: the fitted model, with its covariance if the fit converged.
+        status: "converged", or why not.
+        score: S at the optimum, without the prior.
+        found: the sum of the weights of the found injections.
+        expected_found: the number that the model expects.
+        quadrature_error: how much that number changed from the fit's rule to a finer one.
+        steps: steps of the optimiser.
+    """
+
+    model: Model
+    status: Status
+    score: float
+    found: float
+    expected_found: float
+    quadrature_error: float
+    steps: int
+    _problem: Problem = field(repr=False)
+    _position: Floats = field(repr=False)
+    _whitening: Floats | None = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def covariance(self) -> Floats | None:
+        """In the order of `model.coefficient_names`."""
+        return self.model.covariance
+
+
+def fit(
+    campaign: Campaigns,
+    *,
+    form: str | SigmoidForm = "flexible",
+    fixed: Mapping[str, Any] | None = None,
+    free: Collection[str] = (),
+    start: Mapping[str, Any] | None = None,
+    name: str | None = None,
+    optimiser: Any = None,
+    max_steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
+    devices: Devices = None,
+    progress: bool = False,
+    raise_on_failure: bool = True,
+) -> FitResult:
+    """Fit pdet to found injections, in float64 whatever the precision around the call.
+
+    Args:
+        campaign: one campaign, or several of one run (BBH, NSBH, ...).
+        form: the name of a form, or one with settings, like `jaxpdet.forms.Flexible(mass_terms=8)`.
+        fixed: values for coefficients to hold. A series can be held whole, or by term: "mass[3]".
+        free: coefficients to fit that the form holds by default, such as "alpha".
+        start: starting values. None are needed.
+        name: the name of the model.
+        optimiser: any optax optimiser; L-BFGS by default. It moves in units of standard errors.
+        max_steps: steps to allow.
+        tolerance: how near the optimum to get, in standard errors.
+        devices: JAX devices to share the rows among, or "all".
+        progress: show a bar on standard error.
+        raise_on_failure: if False, return a failed fit with its status in place of
+            raising `ConvergenceError`.
+    """
+    if not (max_steps >= 0 and tolerance > 0):
+        raise InputError(
+            f"max_steps and tolerance must be positive; got {max_steps} and {tolerance}."
+        )
+    form, fixed, start = form_to_fit(form), fixed or {}, start or {}
+    campaigns, mesh = as_list(campaign, form), device_mesh(devices)
+    form = form.adapted(found_points(campaigns).binary)
+    parameters, vector = choose_parameters(form, start=start, fixed=fixed, free=free)
+
+    with (
+        jax.enable_x64(True),
+        progress_bar(show=progress, description="Fitting", unit="step") as bar,
+    ):
+
+        def report(descent: Descent) -> None:
+            bar.set_postfix_str(f"{descent.distance:.2g} standard errors to go", refresh=False)
+            bar.update(steps + descent.steps - bar.n)
+
+        problem = Problem(campaigns, parameters, vector, form.resolution, mesh)
+        found, steps = float(problem.found.weights.sum()), 0
+        position = parameters.position(
+            vector if "D0" in {*start, *fixed} else _matched(problem, vector, found)
+        )
+        for refinement in range(_MAX_REFINEMENTS + 1):
+            descent, status = problem.solve(
+                position,
+                optimiser=optimiser,
+                max_steps=max_steps - steps,
+                tolerance=tolerance,
+                report=report,
+            )
+            position, steps = descent.position, steps + descent.steps
+            model = problem.model(problem.vector(position))
+            finer = problem.resolution * _FINER
+            expected = sum(pdet_sum(model, draw_points(c, form, finer)) for c in campaigns)
+            error = abs(expected - pdet_sum(model, problem.nodes))
+            if status != "converged" or error < _QUADRATURE_TOLERANCE * math.sqrt(found):
+                break
+            status = "coarse-quadrature"
+            if refinement < _MAX_REFINEMENTS:
+                problem = Problem(campaigns, parameters, vector, finer, mesh)
+
+        whitening = problem.hessian_whitening(position) if status == "converged" else None
+        if status == "converged" and whitening is None:
+            status = "not-a-maximum"
+        factor = None if whitening is None else problem.covariance_factor(position, whitening)
+
+    if status != "converged" and raise_on_failure:
+        raise ConvergenceError(
+            f"The fit of the {form.name} form did not converge after {steps} steps."
+            f" {ADVICE[status]}"
+        )
+    score = float(problem.found.weights @ log_pdet_at(model, problem.found.table)) - expected
+    return FitResult(
+        model=dataclasses.replace(
+            model,
+            name=name or f"{form.name}-fit",
+            provenance=_provenance(problem, status, score),
+            uncertainty=None if factor is None else Uncertainty.independent(factor),
+        ),
+        status=status,
+        score=score,
+        found=found,
+        expected_found=expected,
+        quadrature_error=error,
+        steps=steps,
+        _problem=problem,
+        _position=position,
+        _whitening=whitening,
+    )
+
+
+def refit(
+    result: FitResult, found: Floats, exposure: Floats, label: str, start: Floats | None = None
+) -> Model:
+    """The same fit with other weights for its found rows and its nodes. Needs float64."""
+    problem = result._problem
+    descent, status = problem.solve(result._position if start is None else start, (found, exposure))
+    if status != "converged":
+        raise ConvergenceError(
+            f"{label} did not converge after {descent.steps} steps. {ADVICE[status]}"
+        )
+    return problem.model(problem.vector(descent.position))
+
+
+def _matched(problem: Problem, vector: Floats, found: float) -> Floats:
+    """The start, with a D0 that gives about the right count."""
+    model = problem.model(vector)
+    scale = matching_scale(model, lambda trial: pdet_sum(trial, problem.nodes), found, 0.01) or 1.0
+    return flatten(model.form, {**model.coefficients, "D0": model.coefficients["D0"] * scale}, np)
+
+
+def _provenance(problem: Problem, status: Status, score: float) -> dict[str, Any]:
+    names, first = flat_names(problem.parameters.form), problem.campaigns[0].provenance
+    provenance = {
+        "summary": f"fitted to {len(problem.found.weights):,} found injections",
+        **{key: first[key] for key in ("runs", "time_kind") if key in first},
+        "campaigns": [
+            {
+                **campaign.provenance,
+                "found": len(campaign),
+                "total_generated": campaign.total_generated,
+                "draw": (
+                    dataclasses.asdict(campaign.draw)
+                    if isinstance(campaign.draw, DrawLaw)
+                    else "samples"
+                ),
+            }
+            for campaign in problem.campaigns
+        ],
+        "held": [name for k, name in enumerate(names) if k not in problem.parameters.free],
+        "status": status,
+        "score": score,
+    }
+    if status != "converged":
+        provenance["warning"] = f"This fit did not converge. {ADVICE[status]}"
+    return provenance

@@ -1,0 +1,145 @@
+"""The bootstrap: refit campaigns resampled from the real one."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxpdet._devices import AXIS, Devices, device_mesh, gather, place
+from jaxpdet._support import progress_bar
+from jaxpdet.errors import InputError
+from jaxpdet.fitting.likelihood import Blocks, Layout
+from jaxpdet.fitting.optimiser import (
+    STEPS_PER_WHITENING,
+    TOLERANCE,
+    Descent,
+    default_optimiser,
+    descend,
+)
+from jaxpdet.fitting.poisson import FitResult, refit
+from jaxpdet.fitting.problem import Data, Loss, Problem
+from jaxpdet.injections.campaign import DrawSamples
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.coefficients import flatten, unflatten
+from jaxpdet.model.model import Model
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Bootstrap:
+    """The fits of the replicates, every one converged, and the found count of each."""
+
+    models: tuple[Model, ...]
+    found: Floats
+
+    @property
+    def samples(self) -> Floats:
+        """(replicates, coefficients), in the order of `Model.coefficient_names`."""
+        return np.array([flatten(model.form, model.coefficients, np) for model in self.models])
+
+    @property
+    def errors(self) -> dict[str, Any]:
+        """Standard deviations, named and shaped like `Model.errors`."""
+        return unflatten(self.models[0].form, (self.samples - self.samples[0]).std(axis=0, ddof=1))
+
+
+def _counts(random: np.random.Generator, draws: int, size: int) -> Floats:
+    return np.bincount(random.integers(size, size=draws), minlength=size).astype(float)
+
+
+def _resampled_weights(problem: Problem, random: np.random.Generator) -> tuple[Floats, Floats]:
+    """Resample all draws, found or missed, so that the found count varies as a binomial."""
+    found, nodes = [], []
+    for campaign, node_weights in zip(problem.campaigns, problem.node_weights(), strict=True):
+        samples = campaign.draw if isinstance(campaign.draw, DrawSamples) else None
+        repeats = _counts(random, len(samples), len(samples)) if samples else np.ones(1)
+        nodes.append(node_weights * repeats)
+        if samples and samples.is_found is not None:
+            found.append(repeats[samples.is_found])
+        else:
+            total = round(campaign.total_generated)
+            count = random.binomial(total, len(campaign) / total)
+            found.append(campaign.row_weights * _counts(random, count, len(campaign)))
+    return np.concatenate(found), np.concatenate(nodes)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _descend_on_each(
+    loss: Loss, mesh: Mesh, data: Data, origin: Array, whitening: Array
+) -> Descent:
+    """One replicate on each device. All hold every row, and they never talk."""
+
+    def on_one_device(data: Data, origin: Array, whitening: Array) -> Descent:
+        descent = descend(
+            loss, default_optimiser(), data, origin, whitening, STEPS_PER_WHITENING, TOLERANCE
+        )
+        return jax.tree.map(lambda part: part[None], descent)
+
+    split: Any = PartitionSpec(AXIS)
+    whole: Any = PartitionSpec()
+    specs = Data(whole, Blocks(whole, split, split, whole)), whole, whole
+    return jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+    )(data, origin, whitening)
+
+
+def bootstrap(
+    result: FitResult,
+    *,
+    replicates: int = 100,
+    seed: int = 0,
+    devices: Devices = None,
+    progress: bool = False,
+) -> Bootstrap:
+    """Repeat a fit on resampled campaigns. A replicate that does not converge raises.
+
+    `devices` are JAX devices to share the replicates among, or "all". They do not change the result.
+    """
+    if result._whitening is None:
+        raise InputError(f"Only a converged fit can be bootstrapped; this one is {result.status}.")
+    if replicates < 2:
+        raise InputError(f"A bootstrap needs at least 2 replicates; got {replicates}.")
+    problem, mesh, random = result._problem, device_mesh(devices), np.random.default_rng(seed)
+    loss, start = Loss(problem.parameters, None), (result._position, result._whitening)
+    models, counts = [], []
+
+    with (
+        jax.enable_x64(True),
+        progress_bar(show=progress, description="Bootstrap", unit="fit", total=replicates) as bar,
+    ):
+        layout = Layout(problem.found, problem.nodes, device_mesh(None))
+        blocks = layout.blocks(problem.found.weights, problem.nodes.weights)
+        table, span = (place(part, mesh, split=False) for part in (blocks.table, blocks.span))
+        for first in range(0, replicates, mesh.size):
+            batch = [
+                _resampled_weights(problem, random)
+                for _ in range(min(mesh.size, replicates - first))
+            ]
+            if mesh.size == 1 and mesh == layout.mesh:  # the program that the fit compiled
+                data = Data(problem.held, layout.blocks(*batch[0]))
+                descent = descend(
+                    loss, default_optimiser(), data, *start, STEPS_PER_WHITENING, TOLERANCE
+                )
+                positions, distances = [np.asarray(descent.position)], [float(descent.distance)]
+            else:
+                dealt = [layout.host_weights(*batch[k % len(batch)]) for k in range(mesh.size)]
+                found, exposure = (
+                    place(np.concatenate(part), mesh, split=True)
+                    for part in zip(*dealt, strict=True)
+                )
+                descent = _descend_on_each(
+                    loss, mesh, Data(problem.held, Blocks(table, found, exposure, span)), *start
+                )
+                positions, distances = gather(descent.position), gather(descent.distance)
+            for weights, position, distance in zip(batch, positions, distances, strict=False):
+                if distance <= TOLERANCE:
+                    models.append(problem.model(problem.vector(position)))
+                else:  # too far from the original fit for its whitening
+                    resume = position if np.isfinite(distance) else None
+                    models.append(refit(result, *weights, f"Replicate {len(models) + 1}", resume))
+                counts.append(weights[0].sum())
+            bar.update(len(batch))
+    return Bootstrap(models=tuple(models), found=np.array(counts))

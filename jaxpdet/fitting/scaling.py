@@ -1,0 +1,217 @@
+"""Rescaling D0 to another run: the paper's recipe where there are too few injections to fit."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpdet._support import PathLike
+from jaxpdet.errors import InputError
+from jaxpdet.fitting.campaigns import FINE_RESOLUTION, draw_points
+from jaxpdet.injections.campaign import Campaign
+from jaxpdet.injections.draws import DrawLaw
+from jaxpdet.injections.laws import draw_law
+from jaxpdet.injections.nodes import law_nodes, pdet_sum
+from jaxpdet.model.forms import SigmoidForm
+from jaxpdet.model.model import Model
+from jaxpdet.model.records import Uncertainty
+
+Measure = Callable[[Model], float]
+_MAX_LOG_SCALE = math.log(1e3)
+_NUDGE = 1e-4
+
+
+def _scaled(model: Model, scale: float) -> Model:
+    return model.with_coefficients({"D0": model.coefficients["D0"] * scale})
+
+
+def matching_scale(model: Model, measure: Measure, target: float, tolerance: float) -> float | None:
+    """The factor on D0 at which `measure`, which rises with it, meets the target; None if none."""
+    log_scale, slope, previous = 0.0, 3.0, None  # counts go as D0^3 in Euclidean space
+    for _ in range(60):
+        miss = math.log(max(measure(_scaled(model, math.exp(log_scale))), 1e-300) / target)
+        if abs(miss) < tolerance:
+            return math.exp(log_scale)
+        if previous is not None:
+            slope = max((miss - previous[1]) / (log_scale - previous[0]), 1e-3)
+        previous = log_scale, miss
+        log_scale -= max(-1.0, min(miss / slope, 1.0))
+        if abs(log_scale) > _MAX_LOG_SCALE:
+            break
+    return None
+
+
+def _rescaled(
+    model: Model,
+    measure: Measure,
+    target: float,
+    relative_error: float,
+    *,
+    observing_time: float,
+    name: str | None,
+    provenance: dict[str, Any],
+) -> Model:
+    if not isinstance(model.form, SigmoidForm):
+        raise InputError(f"{model.name} combines several runs. Rescale the model of one run.")
+    if not (0 < target < math.inf and 0 < observing_time < math.inf):
+        raise InputError(
+            "The count or volume to match, and the time, must be positive; got"
+            f" {provenance['matched']}."
+        )
+    with jax.enable_x64(True):
+        scale = matching_scale(model, measure, target, 1e-10)
+        if scale is None:
+            raise InputError(
+                f"No D0 within a factor of 1000 lets {model.name} match {provenance['matched']}."
+            )
+        scaled = _scaled(model, scale)
+        uncertainty = _carried_uncertainty(scaled, measure, relative_error)
+    return dataclasses.replace(
+        scaled,
+        name=name or f"{model.name}-rescaled",
+        observing_time=observing_time,
+        uncertainty=uncertainty,
+        provenance={
+            "summary": f"{model.name} with D0 rescaled to match {provenance['matched']}",
+            **provenance,
+            "rescaled_from": model.name,
+            "scale": scale,
+        },
+    )
+
+
+def _carried_uncertainty(
+    scaled: Model, measure: Measure, relative_error: float
+) -> Uncertainty | None:
+    """The shape varies as in the original fit, D0 keeps the match, and the target errs."""
+    if scaled.uncertainty is None:
+        return None
+    centre, modes = math.log(measure(scaled)), scaled.uncertainty.modes
+
+    def slope(moved: Model) -> float:
+        return (math.log(measure(moved)) - centre) / _NUDGE
+
+    d0_per_log_measure = float(scaled.coefficients["D0"]) / slope(_scaled(scaled, 1 + _NUDGE))
+    row = scaled.coefficient_names.index("D0")
+    factor = scaled.uncertainty.factor.copy()
+    factor[row] -= d0_per_log_measure * np.array(
+        [slope(scaled.perturbed(step)) for step in _NUDGE * np.eye(len(modes))]
+    )
+    own = np.zeros((len(factor), 1))
+    own[row] = d0_per_log_measure * relative_error
+    return Uncertainty(modes + Uncertainty.independent(own).modes, np.hstack([factor, own]))
+
+
+def rescale_to_count(
+    model: Model,
+    *,
+    found: float,
+    total_generated: float,
+    draw: DrawLaw | PathLike,
+    observing_time: float,
+    name: str | None = None,
+) -> Model:
+    """The model with the D0 at which it expects `found` of `total_generated` draws to be found."""
+    if not 0 < found < total_generated:
+        raise InputError(
+            f"Expected 0 < found < total_generated; got {found} and {total_generated}."
+        )
+    law = draw_law(draw)
+    nodes = law_nodes(law, resolution=FINE_RESOLUTION, with_chi_p=model.form.uses_chi_p)
+    return _rescaled(
+        model,
+        lambda trial: pdet_sum(trial, nodes),
+        found / total_generated,
+        math.sqrt(1 / found - 1 / total_generated),
+        observing_time=observing_time,
+        name=name,
+        provenance={"matched": f"{found:,.0f} found of {total_generated:,.0f} {law.name} draws"},
+    )
+
+
+def rescale_to_volume(
+    model: Model, *, volume: float, observing_time: float, name: str | None = None, **binary: Any
+) -> Model:
+    """The model with the D0 at which `sensitive_volume(model, **binary)` is `volume`, in Gpc^3."""
+    from jaxpdet.population.volume import sensitive_volume
+
+    return _rescaled(
+        model,
+        lambda trial: float(sensitive_volume(trial, **binary)),
+        volume,
+        0.0,
+        observing_time=observing_time,
+        name=name,
+        provenance={"matched": f"a sensitive volume of {volume:g} Gpc^3 at {binary}"},
+    )
+
+
+def rescale(
+    model: Model,
+    campaign: Campaign,
+    *,
+    reference: DrawLaw | PathLike = "o3-bbh",
+    observing_time: float | None = None,
+    name: str | None = None,
+) -> Model:
+    """The model with the D0 at which it has the VT of a campaign.
+
+    Args:
+        reference: where the campaign's draw law is unknown, its rows are reweighted to this law,
+            whose VT is then matched. The campaign must cover it.
+        observing_time: the years of the new model; by default the campaign's. Give the run's own
+            time where the campaign's also covers other runs or downtime. VT is matched either way.
+    """
+    weights, law = campaign.row_weights, None
+    if campaign.draw is None:
+        law = _covered(draw_law(reference), campaign)
+        weights = weights * np.exp(law.log_density(campaign.found) - campaign.log_draw_density)
+        nodes = law_nodes(law, resolution=FINE_RESOLUTION, with_chi_p=model.form.uses_chi_p)
+    else:
+        nodes = draw_points(campaign, model.form, FINE_RESOLUTION)
+    time = campaign.observing_time if observing_time is None else observing_time
+    if not time > 0:
+        raise InputError(f"observing_time must be positive, in years; got {time}.")
+    count, total = float(weights.sum()), campaign.total_generated
+    matched = f"the VT of {len(campaign):,} found injections"
+    return _rescaled(
+        model,
+        lambda trial: pdet_sum(trial, nodes) / nodes.weights.sum(),
+        count / total * campaign.observing_time / time,
+        math.sqrt(max(weights @ weights / count**2 - 1 / total, 0)),
+        observing_time=time,
+        name=name,
+        provenance={
+            "matched": matched if law is None else f"{matched}, reweighted to the {law.name} law",
+            **{key: campaign.provenance[key] for key in ("runs",) if key in campaign.provenance},
+            "campaigns": [
+                {**campaign.provenance, "found": len(campaign), "total_generated": total}
+            ],
+        },
+    )
+
+
+def _covered(law: DrawLaw, campaign: Campaign) -> DrawLaw:
+    """The reference law in the campaign's spins and cosmology, if found rows span it."""
+    if campaign.log_draw_density is None:
+        raise InputError(
+            "Rescaling needs the campaign's draw law, or its density at each found row."
+        )
+    masses, (low, *_, high) = campaign.found["mass_1_source"], law.mass_1_edges
+    inside = masses[law.contains(campaign.found)]
+    if not inside.size or inside.min() > 1.5 * low or inside.max() < high / 1.25:
+        raise InputError(
+            f"The found primaries, {masses.min():.3g} to {masses.max():.3g} Msun, do not span the"
+            f" reference law {law.name}, {low:g} to {high:g} Msun. Choose a reference (--reference)"
+            " that they cover."
+        )
+    if "spin_1z" in campaign.found:
+        spins = {
+            key: dataclasses.replace(getattr(law, key), axial=True, aligned_fraction=0.0)
+            for key in ("spin_1", "spin_2")
+        }
+        law = dataclasses.replace(law, **spins)
+    return dataclasses.replace(law, cosmology=campaign.cosmology)
