@@ -1,0 +1,213 @@
+"""Choosing, from a header, the columns that describe each binary."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
+from jaxpdet.tables.base import Table, listed
+from jaxpdet.tables.names import FRAMES, MASSES, QUANTITIES, quantity_of, simplified
+
+Recipe = tuple[str, ...]
+SPIN_CHOICES = ("aligned", "zero")
+MAGNITUDES = ("a_1", "a_2")
+
+_HOW_TO_MAP = "--column NAME=COLUMN (columns={NAME: COLUMN} in Python)"
+_CARTESIAN = tuple(f"spin_{body}{axis}" for body in "12" for axis in "xyz")
+_TILTED = [COMPONENT_SPINS, (*MAGNITUDES, "tilt_1", "tilt_2"), _CARTESIAN]
+_PROJECTED: list[Recipe] = [("chi_eff",), ALIGNED_SPINS]
+_SPINS = [*_TILTED, *((*recipe, "chi_p") for recipe in _PROJECTED), *_PROJECTED, MAGNITUDES]
+_SPIN_NAMES = {name for recipe in _SPINS for name in recipe}
+_COSMIC = {"kstar1", "bhspin1"}
+_SPIN_LIKE = re.compile(r"spin|tilt|(?<![a-z])chi(?!rp)|\N{GREEK SMALL LETTER CHI}", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The position of each quantity that will be read, and what is assumed of the spins."""
+
+    positions: dict[str, int]
+    frame: str
+    spins: str | None
+
+
+def position_of(table: Table, column: str | int) -> int | None:
+    """A column by its position from 0, its exact name, or its name in another case or spacing."""
+    if isinstance(column, Integral):
+        return int(column) if 0 <= int(column) < len(table.header) else None
+    text = str(column)
+    matches = [i for i, name in enumerate(table.header) if name == text] or [
+        i for i, name in enumerate(table.header) if simplified(name) == simplified(text)
+    ]
+    if len(matches) > 1:
+        raise InputError(
+            f"{table.label} has {len(matches)} columns named {text!r}, at the positions {matches}."
+            f" Choose one by position with {_HOW_TO_MAP}."
+        )
+    return matches[0] if matches else None
+
+
+def missing_column(table: Table, column: str | int) -> InputError:
+    if column in table.left_out:
+        return InputError(f"{column!r} of {table.label} is not a column with one value a row.")
+    return InputError(
+        f"{table.label} has no column {column!r}. Its {len(table.header)} columns, whose positions"
+        f" count from 0, are {listed(table.header)}."
+    )
+
+
+class _Header:
+    """The columns that could hold each quantity. Those that the user mapped come first."""
+
+    def __init__(self, table: Table, mapped: Mapping[str, int]) -> None:
+        self.table, self.mapped = table, dict(mapped)
+        self.options: dict[str, list[int]] = {}
+        for position, name in enumerate(table.header):
+            if position not in mapped.values() and (quantity := quantity_of(name)):
+                self.options.setdefault(quantity, []).append(position)
+        self.options |= {name: [position] for name, position in mapped.items()}
+
+    def best(self, recipes: Sequence[Recipe]) -> Recipe:
+        """The first complete recipe among those that use the most mapped columns, or ()."""
+        complete = [recipe for recipe in recipes if set(recipe) <= self.options.keys()]
+        return max(complete, key=lambda recipe: len(self.mapped.keys() & recipe), default=())
+
+    def position(self, quantity: str) -> int:
+        options, header = self.options[quantity], self.table.header
+        exact = [i for i in options if simplified(header[i]) == simplified(quantity)]
+        if len(exact or options) > 1:
+            raise InputError(
+                f"{self.table.label} has several columns that could be {quantity}:"
+                f" {listed([header[i] for i in options])}, at the positions {options}. Choose one"
+                f" with {_HOW_TO_MAP}."
+            )
+        return (exact or options)[0]
+
+    def names(self, quantities: Sequence[str]) -> str:
+        return listed([self.table.header[self.options[name][0]] for name in quantities])
+
+    def lacks(self, what: str, advice: str = "") -> InputError:
+        unusable = [name for name in self.table.left_out if quantity_of(name)]
+        if unusable:
+            return missing_column(self.table, unusable[0])
+        return InputError(
+            f"{self.table.label} has no {what}. Its columns are {listed(self.table.header)}."
+            f" {advice}Name the columns, or give their positions from 0, with {_HOW_TO_MAP}."
+        )
+
+
+def _mass_recipes(suffix: str) -> list[Recipe]:
+    first, second, chirp = (name + suffix for name in MASSES)
+    return [(first, second), (first, "mass_ratio"), (chirp, "mass_ratio")]
+
+
+def _masses(header: _Header, frame: str | None) -> tuple[Recipe, str]:
+    named = [recipe for each in FRAMES for recipe in _mass_recipes(f"_{each}")]
+    allowed = _mass_recipes(f"_{frame}") if frame else named
+    recipe = header.best([*allowed, *_mass_recipes("")])
+    if not recipe and (other := header.best(named)):
+        raise InputError(
+            f"The frame is given as {frame}, but the masses of {header.table.label},"
+            f" {header.names(other)}, are in the other. Leave the frame out."
+        )
+    if not recipe:
+        raise header.lacks(
+            "masses: expected mass_1_source and mass_2_source, or mass_1_source or"
+            " chirp_mass_source with mass_ratio, or the same with _detector"
+        )
+    if recipe[0] not in MASSES:
+        return recipe, recipe[0].rpartition("_")[2]
+    if frame is None and _COSMIC.isdisjoint(map(simplified, header.table.header)):
+        raise InputError(
+            f"Codes disagree on the frame of a bare {header.names(recipe[:1])}, as in"
+            f" {header.table.label}. Say which it is with --frame source, or --frame detector for"
+            ' redshifted masses (frame="source" in Python).'
+        )
+    return recipe, frame or "source"
+
+
+def _distance(header: _Header, frame: str, advice: str) -> Recipe:
+    # With redshifted masses, a luminosity distance needs no cosmology.
+    order = ["redshift", "luminosity_distance"][:: 1 if frame == "source" else -1]
+    recipe = header.best([(name,) for name in (*order, "comoving_distance")])
+    if not recipe:
+        if "Z" in header.table.header:
+            advice += "'Z' is taken for metallicity; if it is not, pass --column redshift=Z. "
+        raise header.lacks("redshift, luminosity_distance or comoving_distance", advice)
+    return recipe
+
+
+def _spins(header: _Header, spins: str | None) -> Recipe:
+    if spins == "zero":
+        return ()
+    table, recipe = header.table, header.best(_SPINS)
+    present = sorted(_SPIN_NAMES & header.options.keys())
+    if recipe in ((), MAGNITUDES) and set(present) != set(recipe):
+        raise InputError(
+            f"{table.label} has only some of the spin columns: {header.names(present)}. Expected"
+            " chi_eff, or both of spin_1z and spin_2z, or both magnitudes with both tilts. Map the"
+            f' rest with {_HOW_TO_MAP}, or ignore spins with --spins zero (spins="zero").'
+        )
+    if spins == "aligned" and not recipe:
+        raise header.lacks("spins to align: expected a_1 and a_2")
+    if spins == "aligned" and (recipe in _TILTED or "chi_p" in recipe):
+        raise InputError(
+            f"Spins are given as aligned, but {table.label} says how they are tilted:"
+            f" {header.names(recipe)}. Leave the option out."
+        )
+    unread = [name for name in (*table.header, *table.left_out) if _SPIN_LIKE.search(name)]
+    if unread and not recipe:
+        warnings.warn(
+            f"Spins are taken as zero, though {table.label} has {listed(unread)}. Map them with"
+            f' {_HOW_TO_MAP}, or confirm with --spins zero (spins="zero").',
+            JaxpdetWarning,
+            stacklevel=2,
+        )
+    return recipe
+
+
+def choose_columns(
+    table: Table,
+    *,
+    columns: Mapping[str, str | int],
+    frame: str | None,
+    spins: str | None,
+    distance: bool = True,
+    distance_advice: str = "",
+    extras: Sequence[str] = (),
+    optional: Sequence[str] = (),
+) -> Choice:
+    """Masses, spins, a distance if asked for, and those `extras` that exist or must."""
+    for option, value, allowed in (("frame", frame, FRAMES), ("spins", spins, SPIN_CHOICES)):
+        if value not in (None, *allowed):
+            raise InputError(f"{option} must be one of {listed(allowed)}; got {value!r}.")
+    mapped: dict[str, int] = {}
+    for name, column in columns.items():
+        if name not in (*QUANTITIES, *extras):
+            known = ", ".join(dict.fromkeys([*QUANTITIES, *extras]))
+            raise InputError(f"Cannot map a column to {name!r}. Expected one of: {known}.")
+        if (position := position_of(table, column)) is None:
+            raise missing_column(table, column)
+        mapped[name] = position
+    for name in extras:
+        if name not in (*mapped, *QUANTITIES) and (at := position_of(table, name)) is not None:
+            mapped[name] = at
+
+    header = _Header(table, mapped)
+    masses, frame = _masses(header, frame)
+    used = [*masses, *(_distance(header, frame, distance_advice) if distance else ())]
+    used += _spins(header, spins)
+    for name in extras:
+        if name in header.options:
+            used.append(name)
+        elif name not in optional:
+            raise missing_column(table, name)
+    if unused := [name for name in mapped if name not in used]:
+        raise InputError(
+            f"{', '.join(unused)} is mapped to a column, but would not be read beside"
+            f" {', '.join(used)}. Map the columns that go with it, or leave it out."
+        )
+    return Choice({name: header.position(name) for name in used}, frame, spins)
