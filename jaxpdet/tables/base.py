@@ -31,6 +31,7 @@ class Table(ABC):
         length: the number of rows, where that is known before they are read.
         left_out: columns of the file that cannot be given as cells.
         decimal_comma: whether its text writes a half as 0,5.
+        results_per_row: how many numbers each row will give. Blocks shrink to match.
     """
 
     label: str
@@ -38,6 +39,7 @@ class Table(ABC):
     length: int | None = None
     left_out: Sequence[str] = ()
     decimal_comma: bool = False
+    results_per_row: int = 1
 
     def __post_init__(self) -> None:
         if len(self.header) > MAX_COLUMNS:
@@ -48,7 +50,8 @@ class Table(ABC):
 
     @property
     def block_rows(self) -> int:
-        return min(_BLOCK_ROWS, _BLOCK_CELLS // max(len(self.header), 1))
+        rows = _BLOCK_CELLS // (len(self.header) + self.results_per_row)
+        return min(_BLOCK_ROWS, 1 << max(rows.bit_length() - 1, 0))  # chunks are powers of two
 
     @abstractmethod
     def blocks(self, positions: Sequence[int]) -> Iterator[Block]:

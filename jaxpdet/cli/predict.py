@@ -1,0 +1,197 @@
+"""`jaxpdet predict`."""
+
+import argparse
+import os
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpdet._support import progress_bar
+from jaxpdet.cli.output import note, print_json
+from jaxpdet.cli.vt import add_model_options, cosmology_of
+from jaxpdet.errors import InputError
+from jaxpdet.model.shipped import load
+from jaxpdet.population.prediction import Predicted, Request
+from jaxpdet.tables.base import Table, listed
+from jaxpdet.tables.columns import SPIN_CHOICES, Choice
+from jaxpdet.tables.names import FRAMES, simplified
+from jaxpdet.tables.reading import every_block, open_table
+from jaxpdet.tables.writing import csv_destination, csv_lines
+
+_ADDED = {"pdet": "pdet", "sensitive_volume": "sensitive_volume_gpc3"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table", help="CSV, TSV or columns of text, also compressed; or HDF5")
+    add_model_options(parser)
+
+    without = parser.add_argument_group("for a table with no redshift")
+    either = without.add_mutually_exclusive_group()
+    either.add_argument("--redshift", type=float, help="put every binary at this redshift")
+    either.add_argument(
+        "--sensitive-volume",
+        action="store_true",
+        help="give each row's sensitive volume in Gpc^3, in place of pdet",
+    )
+
+    reading = parser.add_argument_group("reading the table")
+    reading.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME=COLUMN",
+        help="where a quantity is, by header or by position from 0: redshift=zm or weight=4",
+    )
+    reading.add_argument("--frame", choices=FRAMES, help="of masses whose names do not say")
+    reading.add_argument(
+        "--spins",
+        choices=SPIN_CHOICES,
+        help="take spins with no tilts to lie along the orbit, or ignore the table's spins",
+    )
+    reading.add_argument("--key", help="the group, dataset or frame of an HDF5 file")
+    reading.add_argument("--encoding", help="of text that is not UTF-8, such as cp1252")
+
+    writing = parser.add_argument_group("output")
+    writing.add_argument("--out", metavar="FILE", help="a .csv or .csv.gz, not standard output")
+    writing.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+    writing.add_argument("--out-column", metavar="NAME", help="the name of the new column")
+    writing.add_argument(
+        "--json",
+        action="store_true",
+        help="print the counts and totals as JSON; the table is then written only with --out",
+    )
+
+
+def _mapping(pairs: list[str]) -> dict[str, str | int]:
+    columns: dict[str, str | int] = {}
+    for pair in pairs:
+        name, _, column = (part.strip() for part in pair.partition("="))
+        if not name or not column:
+            raise InputError(f"Expected --column NAME=COLUMN, such as redshift=zm; got {pair!r}.")
+        if name in columns:
+            raise InputError(f"--column gives {name} twice.")
+        columns[name] = int(column) if column.isdecimal() else column
+    return columns
+
+
+@dataclass
+class _Totals:
+    rows: int = 0
+    rows_outside_domain: int = 0
+    total: float = 0.0
+    weighted_total: float = 0.0
+    sum_of_weights: float = 0.0
+    extrapolated: float = 0.0
+
+    def add(self, part: Predicted) -> None:
+        weights = np.ones(part.block.size) if part.weights is None else part.weights
+        self.rows += part.block.size
+        self.rows_outside_domain += int(part.is_outside.sum())
+        self.total += float(part.values.sum())
+        self.weighted_total += float((weights * part.values).sum())
+        self.sum_of_weights += float(weights.sum())
+        self.extrapolated += float((weights * part.extrapolated).sum())
+
+    def summary(self, *, weighted: bool) -> dict[str, Any]:
+        return {
+            "rows": self.rows,
+            "rows_outside_domain": self.rows_outside_domain,
+            "share_outside_domain": self.extrapolated / (self.weighted_total or 1),
+            "total": self.total,
+            "weighted_total": self.weighted_total if weighted else None,
+            "sum_of_weights": self.sum_of_weights if weighted else None,
+        }
+
+
+def _say_what_is_read(table: Table, choice: Choice) -> None:
+    read = [
+        name if table.header[position] == name else f"{name} from {table.header[position]!r}"
+        for name, position in choice.positions.items()
+    ]
+    spins = choice.spins
+    if not any(name.startswith(("a_", "chi_", "spin_")) for name in choice.positions):
+        spins = "zero"
+    assumed = f"; spins taken as {spins}" if spins else ""
+    note(f"{table.label}: {', '.join(read)}; {choice.frame}-frame masses{assumed}.")
+    if table.left_out:
+        note(f"Not written, as they are not plain columns: {listed(table.left_out)}.")
+
+
+def _say_totals(summary: dict[str, Any]) -> None:
+    name, weighted = _ADDED[summary["quantity"]], summary["weighted_total"] is not None
+    share = (
+        f", with {100 * summary['share_outside_domain']:.3g}% of the {'weighted ' * weighted}total"
+    )
+    note(
+        f"{summary['rows']:,} rows; {summary['rows_outside_domain']:,} outside the fitted domain of"
+        f" {summary['model']}{share if summary['rows_outside_domain'] else ''}."
+    )
+    note(f"Total {name}: {summary['total']:.8g}, for {summary['observing_time_yr']:.6g} yr.")
+    if weighted:
+        note(
+            f"Weighted total {name}: {summary['weighted_total']:.8g}; the weights add up to"
+            f" {summary['sum_of_weights']:.8g}."
+        )
+
+
+def _check_not_the_input(arguments: argparse.Namespace) -> None:
+    paths = arguments.out, arguments.table
+    if arguments.out and all(map(os.path.exists, paths)) and os.path.samefile(*paths):
+        raise InputError(f"--out {arguments.out} is the table itself. Choose another name.")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    request = Request(
+        model=load(arguments.model),
+        quantity="sensitive_volume" if arguments.sensitive_volume else "pdet",
+        redshift=arguments.redshift,
+        kappa=arguments.kappa,
+        z_max=arguments.z_max,
+        cosmology=cosmology_of(arguments),
+    )
+    _check_not_the_input(arguments)
+    columns, totals = _mapping(arguments.column), _Totals()
+    added = arguments.out_column or _ADDED[request.quantity]
+    writes = bool(arguments.out) or not arguments.json
+    with (
+        csv_destination(arguments.out, overwrite=arguments.overwrite) as out,
+        open_table(
+            arguments.table,
+            key=arguments.key,
+            encoding=arguments.encoding,
+            expected=columns.values(),
+        ) as table,
+    ):
+        choice = request.choose(
+            table, columns=columns, frame=arguments.frame, spins=arguments.spins, weighted=True
+        )
+        if writes and simplified(added) in map(simplified, table.header):
+            raise InputError(
+                f"{table.label} already has a column {added!r}, which is never replaced. Give the"
+                " new one another name with --out-column."
+            )
+        _say_what_is_read(table, choice)
+        everything = range(len(table.header))
+        blocks = every_block(table, everything if writes else choice.positions.values())
+        # A bar would tangle with a table on the same terminal, and clutter a log.
+        show = sys.stderr.isatty() and not (writes and not arguments.out and sys.stdout.isatty())
+        with progress_bar(show=show, description=added, unit=" rows", total=table.length) as bar:
+            for part in request.results(table, choice, blocks):
+                if writes and part.block.start == 0:
+                    out.write(csv_lines([[name] for name in (*table.header, added)]))
+                if writes:
+                    out.write(csv_lines([*(part.block.cells[i] for i in everything), part.values]))
+                totals.add(part)
+                bar.update(part.block.size)
+    sys.stdout.flush()
+    summary = {
+        "model": request.model.name,
+        "observing_time_yr": request.model.observing_time,
+        "quantity": request.quantity,
+        "columns": {name: table.header[position] for name, position in choice.positions.items()},
+    } | totals.summary(weighted="weight" in choice.positions)
+    _say_totals(summary)
+    if arguments.json:
+        print_json(summary)

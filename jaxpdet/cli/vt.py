@@ -1,0 +1,121 @@
+"""`jaxpdet vt`."""
+
+import argparse
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxpdet.cli.output import add_json_option, note, print_json, print_table
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.model import inputs
+from jaxpdet.model.shipped import load
+from jaxpdet.population.prediction import NOTABLE_SHARE
+from jaxpdet.population.volume import checked_integral, volume_and_outside_kernel
+
+_BINARY = {
+    "mass_1_source": "source-frame mass in Msun",
+    "mass_2_source": "that of the other body",
+    "chi_eff": "effective spin (default: 0)",
+    "chi_p": "precessing spin, for a model that needs it",
+}
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """The options that `predict` shares."""
+    parser.add_argument(
+        "--model", required=True, help="a shipped name (see `jaxpdet models`) or a saved fit"
+    )
+    parser.add_argument(
+        "--kappa",
+        type=float,
+        help="for a sensitive volume: the merger rate grows as (1 + z)^kappa (default: 0)",
+    )
+    parser.add_argument(
+        "--z-max",
+        type=float,
+        help="where a sensitive volume ends (default: 3, or the model's range if that is more)",
+    )
+    usual = Cosmology()
+    parser.add_argument(
+        "--H0", type=float, default=usual.H0, help="km/s/Mpc (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--Om0", type=float, default=usual.Om0, help="of flat LCDM (default: %(default)s)"
+    )
+
+
+def cosmology_of(arguments: argparse.Namespace) -> Cosmology:
+    if not (0 < arguments.H0 < math.inf and 0 < arguments.Om0 <= 1):
+        raise InputError(
+            f"Expected a positive --H0 and an --Om0 in (0, 1]; got {arguments.H0} and"
+            f" {arguments.Om0}."
+        )
+    return Cosmology(H0=arguments.H0, Om0=arguments.Om0)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    for name, meaning in _BINARY.items():
+        parser.add_argument(
+            _flag(name),
+            type=float,
+            nargs="+",
+            required=name.startswith("mass"),
+            metavar="MSUN" if name.startswith("mass") else "SPIN",
+            help=f"{meaning}; one value, or one for each binary",
+        )
+    add_model_options(parser)
+    add_json_option(parser)
+
+
+def _binaries(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in _BINARY}
+    given["chi_eff"] = given["chi_eff"] or [0.0]
+    given = {name: values for name, values in given.items() if values}
+    if len({len(values) for values in given.values()} - {1}) > 1:
+        counts = ", ".join(f"{len(values)} for {_flag(name)}" for name, values in given.items())
+        raise InputError(f"Expected one value, or one for each binary; got {counts}.")
+    inputs.check_values({name: np.squeeze(values) for name, values in given.items()})
+    return dict(zip(given, np.broadcast_arrays(*given.values()), strict=True))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    model, binaries = load(arguments.model), _binaries(arguments)
+    if model.form.uses_chi_p and "chi_p" not in binaries:
+        raise InputError(f"The model {model.name} depends on precession. Pass --chi-p.")
+    cosmology = cosmology_of(arguments)
+    integral = checked_integral(model, cosmology, arguments.kappa or 0.0, arguments.z_max)
+    volumes, outside = np.asarray(volume_and_outside_kernel(integral, binaries)).T
+    if not (np.isfinite(volumes) & (volumes > 0)).all():
+        raise InputError("The volume is undefined. Check --kappa, and that masses are in Msun.")
+    columns = binaries | {
+        "volume_gpc3": volumes,
+        "vt_gpc3_yr": volumes * model.observing_time,
+        "share_outside_domain": outside / volumes,
+    }
+    rows = [{name: float(c[i]) for name, c in columns.items()} for i in range(len(volumes))]
+    settings = {
+        "model": model.name,
+        "observing_time_yr": model.observing_time,
+        "kappa": float(integral.kappa),
+        "z_max": float(integral.z_max),
+    }
+    if arguments.json:
+        print_json(settings | {"cosmology": dataclasses.asdict(cosmology), "binaries": rows})
+    else:
+        note("{}: {:.4g} yr, kappa = {:g}, out to z = {:.3g}".format(*settings.values()))
+        shown = list(columns)[:-1]
+        print_table(shown, ([f"{row[name]:.5g}" for name in shown] for row in rows))
+    for row in rows:
+        if row["share_outside_domain"] > NOTABLE_SHARE:
+            note(
+                f"{row['mass_1_source']:g} + {row['mass_2_source']:g} Msun:"
+                f" {row['share_outside_domain']:.0%} of the volume is outside the fitted domain,"
+                f" and is an extrapolation. `jaxpdet models {arguments.model}` shows the domain."
+            )
