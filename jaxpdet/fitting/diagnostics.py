@@ -1,5 +1,6 @@
 """Does a model predict the injections that were found? Cumulative counts and KS tests."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -34,8 +35,8 @@ _CURVE_POINTS = 400
 class CumulativeCounts:
     """Found and predicted counts up to each of `values`, and the KS test of their shapes.
 
-    The test ignores the total. For a model fitted to the same rows its p-value is too kind;
-    `cross_validate` gives one that is not. `within` is the bin of a second variable, if any.
+    The test ignores the total. For a model fitted to the same rows its p-value errs on the high
+    side. `within` is the bin of a second variable, if any.
     """
 
     variable: str
@@ -194,7 +195,7 @@ def _bins(by: str, values: Floats, bins: int | Sequence[float]) -> list[tuple[st
         edges = np.asarray(bins, dtype=float)
     if len(edges) < 2 or not np.all(edges[1:] > edges[:-1]):
         raise InputError(f"bins must be a positive number or rising edges; got {bins}.")
-    return [(by, float(low), float(high)) for low, high in zip(edges[:-1], edges[1:], strict=True)]
+    return [(by, float(low), float(high)) for low, high in itertools.pairwise(edges)]
 
 
 def _inside(sample: Sample, within: tuple[str, float, float] | None) -> slice | np.ndarray:

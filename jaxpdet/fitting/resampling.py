@@ -96,7 +96,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Repeat a fit on resampled campaigns. A replicate that does not converge raises.
 
-    `devices` are JAX devices to share the replicates among, or "all". They do not change the result.
+    `devices` are JAX devices to share the replicates among, or "all". The result is the same.
     """
     if result._whitening is None:
         raise InputError(f"Only a converged fit can be bootstrapped; this one is {result.status}.")
