@@ -12,9 +12,21 @@ from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.laws import DRAW_LAWS
 from jaxpdet.injections.readers import read_injections
 from jaxpdet.injections.readers.runs import RUNS
+from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.tables.columns import SPIN_CHOICES
+from jaxpdet.tables.names import FRAMES
 
-_PER_FILE = ("draw", "rows", "total_generated")
-_SHARED = ("run", "observing_time")
+_PER_FILE = ("draw", "draw_samples", "rows", "total_generated")
+_SHARED = (
+    "searches",
+    "far_threshold",
+    "snr_threshold",
+    "observing_time",
+    "frame",
+    "spins",
+    "key",
+    "encoding",
+)
 
 
 def _names(text: str) -> list[str]:
@@ -27,6 +39,12 @@ def _rows(text: str) -> slice | str:
     return text
 
 
+def _column(text: str) -> tuple[str, str | int]:
+    if not (pair := re.fullmatch(r"\s*(\w+)\s*=\s*(\S.*?)\s*", text)):
+        raise argparse.ArgumentTypeError(f"expected NAME=COLUMN, such as found=hit; got {text!r}")
+    return pair[1], int(pair[2]) if pair[2].isdecimal() else pair[2]
+
+
 def add_campaign_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
@@ -34,10 +52,9 @@ def add_campaign_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an LVK injection release, or a table of injections",
     )
-    group = parser.add_argument_group(
+    add = parser.add_argument_group(
         "injections", "Give an option marked * once for all files, or once for each."
-    )
-    add = group.add_argument
+    ).add_argument
     add(
         "--draw",
         action="append",
@@ -56,6 +73,25 @@ def add_campaign_options(parser: argparse.ArgumentParser) -> None:
         help=f"use only this run, or these with commas: {', '.join(RUNS)}",
     )
     add(
+        "--searches",
+        action="extend",
+        type=_names,
+        metavar="NAMES",
+        help="exact names, with commas (default: every search in the file)",
+    )
+    add(
+        "--far-threshold",
+        type=float,
+        metavar="PER_YEAR",
+        help="found means a lower false-alarm rate (default for a release: 1)",
+    )
+    add(
+        "--snr-threshold",
+        type=float,
+        metavar="SNR",
+        help="found means a higher SNR; in a release, for O1 and O2 only (default there: 10)",
+    )
+    add(
         "--rows",
         action="append",
         type=_rows,
@@ -65,19 +101,56 @@ def add_campaign_options(parser: argparse.ArgumentParser) -> None:
             " a boolean mask in a .npy file"
         ),
     )
+    _add_table_options(parser)
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("a campaign of your own").add_argument
     add(
         "--total-generated",
         action="append",
         type=float,
         metavar="N",
-        help="* the number drawn, before any cut, if the file does not state it",
+        help="* the number drawn, before any cut",
+    )
+    add("--observing-time", type=float, metavar="YEARS", help="the time that the draws span")
+    add(
+        "--draw-samples",
+        action="append",
+        metavar="TABLE",
+        help="* draws taken before any cut, in place of --draw",
     )
     add(
-        "--observing-time",
-        type=float,
-        metavar="YEARS",
-        help="the time that the draws span, if the file does not state it",
+        "--column",
+        action="append",
+        type=_column,
+        metavar="NAME=COLUMN",
+        help=(
+            "where a quantity is, by name or by position from 0; NAME can also be found, far, snr,"
+            " weight, prior or log_draw_density"
+        ),
     )
+    add("--frame", choices=FRAMES, help="of masses whose names do not say")
+    add(
+        "--spins", choices=SPIN_CHOICES, help="take magnitudes to lie along the orbit, or read none"
+    )
+    add("--key", help="the group or dataset of an HDF5 file that holds several tables")
+    add("--encoding", help="of text that is not UTF-8, such as cp1252")
+    add("--H0", type=float, help="km/s/Mpc, if no draw law or stored distance shows the cosmology")
+    add("--Om0", type=float, help="of flat LCDM, with --H0")
+
+
+def _cosmology(arguments: argparse.Namespace) -> Cosmology | None:
+    if (arguments.H0 is None) != (arguments.Om0 is None):
+        raise InputError("Give --H0 and --Om0 together.")
+    return None if arguments.H0 is None else Cosmology(H0=arguments.H0, Om0=arguments.Om0)
+
+
+def _columns(arguments: argparse.Namespace) -> dict[str, str | int] | None:
+    pairs = arguments.column or []
+    if len(dict(pairs)) < len(pairs):
+        raise InputError("--column gives one NAME twice.")
+    return dict(pairs) or None
 
 
 def _for_each_file(arguments: argparse.Namespace, name: str) -> list[Any]:
@@ -104,10 +177,11 @@ def _summary(campaign: Campaign) -> str:
         f"{entries['file']}: {len(campaign):,} found of {campaign.total_generated:,.0f} in {time}",
         f"draw law {law}",
     ]
-    if "searches" in entries:
-        parts.append(f"FAR < {entries['far_threshold']:g}/yr in {', '.join(entries['searches'])}")
+    if "far_threshold" in entries:
+        searches = f" in {', '.join(entries['searches'])}" if "searches" in entries else ""
+        parts.append(f"FAR < {entries['far_threshold']:g}/yr{searches}")
     if "snr_threshold" in entries:
-        parts.append(f"SNR > {entries['snr_threshold']:g} before O3")
+        parts.append(f"SNR > {entries['snr_threshold']:g}")
     if "found_outside_runs" in entries:
         parts.append(f"{entries['found_outside_runs']:,} more lie outside any run and are left out")
     return "; ".join(parts)
@@ -118,7 +192,8 @@ def read_campaigns(arguments: argparse.Namespace) -> list[Campaign]:
     if len({Path(file).resolve() for file in arguments.files}) < len(arguments.files):
         raise InputError("A file is given twice, so its injections would count twice.")
     own = {name: _for_each_file(arguments, name) for name in _PER_FILE}
-    shared = {name: getattr(arguments, name) for name in _SHARED if name != "run"}
+    shared = {name: getattr(arguments, name) for name in _SHARED}
+    shared |= {"cosmology": _cosmology(arguments), "columns": _columns(arguments)}
     campaigns = []
     for index, file in enumerate(arguments.files):
         chosen = {name: values[index] for name, values in own.items()}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpdet.errors import InputError, JaxpdetWarning
-from jaxpdet.injections.campaign import Campaign
+from jaxpdet.injections.campaign import Campaign, DrawSamples
 from jaxpdet.injections.draws import Columns, DrawLaw
 from jaxpdet.injections.laws import DRAW_LAWS
 from jaxpdet.injections.readers.options import Options, option
@@ -33,6 +33,7 @@ class Contents:
 
     Attributes:
         luminosity_distance: as stored, in Mpc, which shows the file's cosmology.
+        every_draw: all rows, found or not, if they are to stand in for the draw law.
         has_known_law: the layout is that of a single population, so one known law should match.
         details: the layout, searches and thresholds, for the provenance.
     """
@@ -42,11 +43,12 @@ class Contents:
     log_draw_density: Floats | None = None
     weights: Floats | None = None
     luminosity_distance: Floats | None = None
+    every_draw: DrawSamples | None = None
     has_known_law: bool = False
     details: Mapping[str, Any] = field(default_factory=dict)
 
 
-def provenance(name: str, contents: Contents, options: Options) -> dict[str, Any]:
+def _provenance(name: str, contents: Contents, options: Options) -> dict[str, Any]:
     entries = {"file": name, **contents.details, "time_kind": contents.exposure.time_kind}
     if contents.exposure.runs:
         entries["runs"] = list(contents.exposure.runs)
@@ -63,17 +65,19 @@ def assemble(name: str, contents: Contents, options: Options) -> Campaign:
         observing_time=contents.exposure.years,
         log_draw_density=contents.log_draw_density,
         weights=None if weights is None or np.all(weights == 1) else weights,
-        provenance=provenance(name, contents, options),
+        cosmology=options.known_cosmology or Cosmology(),
+        provenance=_provenance(name, contents, options),
     )
-    if isinstance(options.draw, DrawLaw):
-        campaign = dataclasses.replace(bare, draw=options.draw, cosmology=options.draw.cosmology)
-    elif options.draw is not None:
-        campaign = dataclasses.replace(bare, draw=options.draw)
-    else:
+    if (draw := contents.every_draw if options.draw is None else options.draw) is not None:
+        campaign = dataclasses.replace(bare, draw=draw)
+    elif options.draw_samples is None:
         campaign = _with_known_law(bare, contents)
+    else:
+        campaign = bare
     if contents.luminosity_distance is None:
         return campaign
-    return _with_stored_cosmology(campaign, contents.luminosity_distance)
+    is_fixed = options.cosmology is not None or isinstance(campaign.draw, DrawLaw)
+    return _with_stored_cosmology(campaign, contents.luminosity_distance, is_fixed)
 
 
 def likely_law(found: Columns, log_density: Floats | None) -> DrawLaw | None:
@@ -124,8 +128,8 @@ def _advice(runs: Sequence[str]) -> str:
     return " ".join(steps)
 
 
-def _with_stored_cosmology(campaign: Campaign, distance: Floats) -> Campaign:
-    """Check the cosmology against the stored distances. Without a law, they may also set it."""
+def _with_stored_cosmology(campaign: Campaign, distance: Floats, is_fixed: bool) -> Campaign:
+    """Check the cosmology against the stored distances, which may set one that is not fixed."""
     step = max(1, len(campaign) // _SAMPLE)
     z, distance = campaign.found["redshift"][::step], distance[::step]
     if not (usable := (z > 0) & (distance > 0) & (distance < np.inf)).any():
@@ -140,11 +144,11 @@ def _with_stored_cosmology(campaign: Campaign, distance: Floats) -> Campaign:
 
     if (offset := typical_offset(campaign.cosmology)) < 5e-4:
         return campaign
-    if isinstance(campaign.draw, DrawLaw):
+    if is_fixed:
         raise InputError(
             f"The stored luminosity distances differ by {np.expm1(offset):.2%} from those of"
-            f" {campaign.cosmology}, which the draw law {campaign.draw.name} has. Distances must be"
-            " in Mpc; declare the campaign's cosmology in its law."
+            f" {campaign.cosmology}. They must be in Mpc, and the cosmology, or that of the draw"
+            " law, must be the campaign's own."
         )
     from scipy.optimize import least_squares
 

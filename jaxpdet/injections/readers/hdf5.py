@@ -85,7 +85,7 @@ class Stored:
         """The number of rows, once these columns are seen to exist and to be equally long."""
         if missing := [name for name in names if name not in self.names]:
             raise InputError(f"Missing the columns {', '.join(missing)} in {self.node.name}.")
-        shapes = {
+        shapes: dict[str, tuple[int, ...]] = {
             name: getattr(self.node if self.is_compound else self.node[name], "shape", None) or ()
             for name in names
         }
@@ -133,3 +133,7 @@ def require(valid: Any, column: Any, name: str, expected: str, row_numbers: Any)
             f"{name} must be {expected}; got {text(column[first])} in row {row_numbers[first]},"
             " counting from 0."
         )
+
+
+def stored_at(root: Any, name: str) -> Stored | None:
+    return Stored(root[name]) if name in root else None

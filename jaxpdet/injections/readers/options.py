@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpdet._support import existing_file
+from jaxpdet._support import PathLike, existing_file
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import DrawSamples
 from jaxpdet.injections.draws import DrawLaw
+from jaxpdet.kernels.cosmology import Cosmology
 
 Mask = NDArray[np.bool_]
 
 
 def option(name: str) -> str:
     """An option as both kinds of user type it."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
+    flag = "column" if name == "columns" else name.replace("_", "-")
+    return f"--{flag} ({name}= in Python)"
 
 
 def names(value: str | Sequence[str] | None, name: str) -> tuple[str, ...] | None:
@@ -46,9 +48,13 @@ class Options:
     rows: Any
     total_generated: float | None
     observing_time: float | None
-    found_column: str | None
+    draw_samples: PathLike | None
+    cosmology: Cosmology | None
     columns: Mapping[str, str | int] | None
-    mass_frame: str | None
+    frame: str | None
+    spins: str | None
+    key: str | None
+    encoding: str | None
 
     def __post_init__(self) -> None:
         for name in ("far_threshold", "snr_threshold", "total_generated", "observing_time"):
@@ -57,6 +63,25 @@ class Options:
                 isinstance(value, numbers.Real) and 0 < float(value) < math.inf
             ):
                 raise InputError(f"{option(name)} must be positive and finite; got {value!r}.")
+        if self.draw is not None:
+            self.refuse("draw_samples", because="the draw is already given")
+        if self.cosmology is not None and not isinstance(self.cosmology, Cosmology):
+            raise InputError(f"cosmology must be a jaxpdet.Cosmology; got {self.cosmology!r}.")
+        if (own := self.cosmology) and not (0 < own.H0 < math.inf and 0 < own.Om0 <= 1):  # type: ignore[operator]
+            raise InputError(f"Expected a positive H0 and an Om0 in (0, 1]; got {own}.")
+
+    @property
+    def has_draw(self) -> bool:
+        return self.draw is not None or self.draw_samples is not None
+
+    @property
+    def known_cosmology(self) -> Cosmology | None:
+        return self.cosmology or (self.draw.cosmology if isinstance(self.draw, DrawLaw) else None)
+
+    def refuse_table_options(self) -> None:
+        if self.draw_samples is None:  # otherwise they describe the table of samples
+            unused = ("columns", "frame", "spins", "key", "encoding")
+            self.refuse(*unused, because="the file's layout fixes what each column means")
 
     def refuse(self, *unused: str, because: str) -> None:
         """An option that would have no effect is a mistake, and is not passed over."""
@@ -100,9 +125,9 @@ class Options:
 
 
 def _range_mask(rows: slice, count: int) -> Mask:
-    ends = [end for end in (rows.start, rows.stop) if end is not None]
+    ends: list[Any] = [end for end in (rows.start, rows.stop) if end is not None]
     if rows.step not in (None, 1) or not all(
-        isinstance(end, int | np.integer) and abs(end) <= count for end in ends
+        isinstance(end, int | np.integer) and abs(int(end)) <= count for end in ends
     ):
         raise InputError(
             f"{option('rows')} must be a range without a step, within the file's {count:,} rows;"

@@ -48,7 +48,14 @@ def in_order(runs: Iterable[str]) -> tuple[str, ...]:
 
 
 def during(run: str, gps_time: Floats) -> Mask:
-    return np.asarray((gps_time >= RUNS[run].start) & (gps_time <= RUNS[run].end))
+    """Which times belong to a run.
+
+    O4 was injected in whole months, so its official ends cut the rows. Earlier campaigns were
+    made for one run each, and a margin keeps rows that fall just beyond it.
+    """
+    margin = 0.0 if run.startswith("o4") else 10 * DAY
+    start, end = RUNS[run].start - margin, RUNS[run].end + margin
+    return np.asarray((gps_time >= start) & (gps_time <= end))
 
 
 class Exposure(NamedTuple):

@@ -1,0 +1,141 @@
+"""The public LVK injection releases, fetched from Zenodo."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote
+
+from jaxpdet._support import PathLike, atomic_write
+from jaxpdet.errors import InputError, JaxpdetError
+from jaxpdet.injections.readers import hdf5
+
+SERVER = "https://zenodo.org"
+_TIMEOUT = 60  # seconds of silence
+
+
+class Published(NamedTuple):
+    """A file on Zenodo. Its size and checksum are None where they are not on record here."""
+
+    record: int
+    file: str
+    size: int | None = None
+    md5: str | None = None
+
+    @property
+    def url(self) -> str:
+        return f"{SERVER}/records/{self.record}/files/{quote(self.file)}?download=1"
+
+
+def _o3(population: str, size: int | None = None, md5: str | None = None) -> Published:
+    return Published(7890437, f"endo3_{population}-LIGO-T2100113-v12.hdf5", size, md5)
+
+
+def _gwtc3(population: str, size: int, md5: str) -> Published:
+    file = f"o1+o2+o3_{population}_real+semianalytic-LIGO-T2100377-v2.hdf5"
+    return Published(7890398, file, size, md5)
+
+
+RELEASES = {
+    "o3-bbh": _o3("bbhpop", 88_842_240, "dd6ba479ae01470320a3bdc68dbb3efc"),
+    "o3-bns": _o3("bnspop"),
+    "o3-nsbh": _o3("nsbhpop"),
+    "o3-imbh": _o3("imbhpop"),
+    "o3-mixture": _o3("mixture", 410_957_336, "ebbae2546c847a8656022f4c067fb266"),
+    "o4a": Published(
+        16740117,
+        "samples-rpo4a_v2_20250503133839UTC-1366933504-23846400.hdf",
+        1_442_289_200,
+        "1cf34f975ebbb3c8cce461ee26467cd6",
+    ),
+    "o4ab": Published(
+        19500064,
+        "samples-rpo4ab-1366933504-55469568-clipped.hdf",
+        2_941_792_668,
+        "a1106c27ec6cfd906231613523f7b174",
+    ),
+    "gwtc3-bbh": _gwtc3("bbhpop", 63_149_928, "c21337a25b7318fdfd471cce549a547e"),
+    "gwtc3-bns": _gwtc3("bnspop", 74_492_032, "e8771ffe77576f5092fb3d35e70c6749"),
+    "gwtc3-nsbh": _gwtc3("nsbhpop", 65_353_690, "98c0ed32361a0f02813c92a9dcb90976"),
+    "gwtc3-imbh": _gwtc3("imbhpop", 85_009_224, "c3017cd8cf1afa8bcd34c6447e9fc9da"),
+    "gwtc3-mixture": _gwtc3("mixture", 361_745_836, "d9c14e817dac05c83c66e83fa8a211a0"),
+    "gwtc4-mixture": Published(
+        16740128,
+        "mixture-semi_o1_o2-real_o3_o4a-polar_spins_20250503134659UTC.hdf",
+        624_783_816,
+        "65ebd98e8914858709603539198f940d",
+    ),
+    "gwtc5-mixture": Published(
+        19500052,
+        "mixture-semi_o1_o2-real_o3_o4a_o4b-polar_spins_20260410130052UTC-clipped.hdf",
+        1_142_135_648,
+        "1498cc813a770e6b5da86c8fbf2b3126",
+    ),
+}
+
+
+class DownloadError(JaxpdetError, OSError):
+    """A release did not arrive whole. Nothing of it was kept."""
+
+
+def download_injections(
+    name: str, *, folder: PathLike | None = None, progress: bool = False
+) -> Path:
+    """The path of an LVK injection release, which is fetched unless it is there already.
+
+    The file is checked against its MD5 sum, or where none is on record, for being a whole HDF5
+    file. It gets its name only after that check, and never replaces another file.
+
+    Args:
+        name: such as "o3-bbh" or "o4ab". `jaxpdet download` lists them.
+        folder: by default the one named by JAXPDET_CACHE, else the user's cache folder.
+        progress: show a bar on standard error.
+    """
+    import pooch
+
+    if name not in RELEASES:
+        raise InputError(f"Unknown release {name!r}. Choose one of {', '.join(RELEASES)}.")
+    release = RELEASES[name]
+    home = Path(folder or os.environ.get("JAXPDET_CACHE") or pooch.os_cache("jaxpdet")).expanduser()
+    if home.exists() and not home.is_dir():
+        raise InputError(f"{home} is a file; expected a folder to download into.")
+    path = home / release.file
+    if path.is_file():
+        if flaw := _flaw(path, release):
+            raise InputError(f"{path} is not the release {name}: {flaw}. Remove it, and try again.")
+        return path
+    home.mkdir(parents=True, exist_ok=True)
+    if release.size and (free := shutil.disk_usage(home).free) < release.size:
+        raise DownloadError(
+            f"{name} takes {release.size / 1e6:,.0f} MB, but {home} has {free / 1e6:,.0f} MB free."
+            " Choose another folder with --folder (folder= in Python)."
+        )
+    fetch = pooch.HTTPDownloader(progressbar=progress, chunk_size=2**20, timeout=_TIMEOUT)
+    with atomic_write(path, overwrite=False) as scratch:
+        try:
+            fetch(release.url, str(scratch), None)
+        except OSError as error:
+            flaw = str(error)
+        else:
+            flaw = _flaw(scratch, release)
+        if flaw:
+            raise DownloadError(
+                f"The download of {name} failed, and nothing was kept: {flaw}. Try again, or fetch"
+                f" {release.url} by other means."
+            )
+    return path
+
+
+def _flaw(file: Path, release: Published) -> str | None:
+    import pooch
+
+    if release.size not in (None, size := file.stat().st_size):
+        return f"it has {size:,} bytes, not {release.size:,}"
+    if release.md5 is not None:
+        md5 = pooch.file_hash(str(file), alg="md5")
+        return None if md5 == release.md5 else f"its MD5 checksum is {md5}, not {release.md5}"
+    try:
+        with hdf5.opened(file):
+            return None
+    except InputError:
+        return "it is not a whole HDF5 file"
