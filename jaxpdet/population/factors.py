@@ -125,8 +125,7 @@ def _support_edges(distribution: Any) -> tuple[Any, ...]:
     if parts := getattr(distribution, "component_distributions", None):
         return tuple(edge for part in parts for edge in _support_edges(part))
     support = getattr(distribution.support, "base_constraint", distribution.support)
-    ends = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
-    ends = [end for end in ends if end is not None]
+    ends = [getattr(support, n) for n in ("lower_bound", "upper_bound") if hasattr(support, n)]
     if distribution.event_shape:
         size = distribution.event_shape[0]
         return tuple(end if np.ndim(end) else (end,) * size for end in ends)

@@ -86,6 +86,7 @@ class Population:
         edges: other places where the functions jump or kink, such as `{"m1": [m_break]}`, for any
             of m1, m2, q, z, chi_eff, chi_p, a and cos_tilt. They may be traced. They cut nothing:
             an integral is split there, which makes it accurate and gives the edge its gradient.
+            A function with an `edges` attribute, such as `PowerLawPeak`, brings its own.
     """
 
     masses: Any = None
@@ -116,7 +117,7 @@ class Population:
                 f"{', '.join(given) or 'none of them'}."
             )
         _check_limits(self.m_min, self.m_max)
-        object.__setattr__(self, "edges", _checked_edges(self.edges or {}))
+        object.__setattr__(self, "edges", checked_edges(self.edges or {}))
         object.__setattr__(self, "_factors", _factors(self))
 
     @property
@@ -191,7 +192,7 @@ def log_weighted_sum(terms: Sequence[tuple[ArrayLike, Array]]) -> Array:
     )
 
 
-def log_or_minus_inf(value: Array) -> Array:
+def log_or_minus_inf(value: ArrayLike) -> Array:
     """The logarithm, with a zero gradient at 0."""
     return jnp.where(value == 0, -jnp.inf, jnp.log(jnp.where(value == 0, 1, value)))
 
@@ -283,7 +284,7 @@ def _check_limits(m_min: Any, m_max: Any) -> None:
         raise InputError(f"m_min must be below m_max; got {m_min} and {m_max}.")
 
 
-def _checked_edges(edges: Any) -> dict[str, tuple[Any, ...]]:
+def checked_edges(edges: Any) -> dict[str, tuple[Any, ...]]:
     if not isinstance(edges, Mapping) or set(edges) - set(_EDGE_NAMES):
         raise InputError(
             f"edges must be a dict with keys among {', '.join(_EDGE_NAMES)}; got {edges!r}."
