@@ -6,24 +6,23 @@ Parameters are single numbers and may be traced; use `jax.vmap` for many sets of
 import dataclasses
 import math
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import erf, gammaln, log_ndtr
 from jax.typing import ArrayLike
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.quadrature import Floats, gauss_legendre
-from jaxpdet.kernels.smooth import chebyshev_series
+from jaxpdet.kernels.quadrature import gauss_legendre
 from jaxpdet.model.inputs import is_traced
+from jaxpdet.population.population import ComponentSpins
+from jaxpdet.population.taper import TAPER_END, taper_exponent, taper_integral
 
 _TINY = 1e-18  # its inverse square, which gradients take, still fits in float32
-_TAPER_END = 1e-4  # this near its ends the taper is 0 or 1 to 4000 digits
-_TAPER_TERMS = 20
+_ONE = 1 + 1e-6  # 1, after rounding in float32
 
 _RULES: dict[str, Any] = {
     "finite": lambda x: True,
@@ -35,7 +34,7 @@ _RULES: dict[str, Any] = {
 
 def _check(part: Any, **expected: str) -> None:
     # Not in __post_init__: JAX builds these classes round gradients and batches too.
-    for item in dataclasses.fields(part):
+    for item in filter(lambda item: item.init, dataclasses.fields(part)):
         value, rule = getattr(part, item.name), expected.get(item.name, "finite")
         name = f"{item.name} of {type(part).__name__}"
         if np.ndim(value):
@@ -71,10 +70,10 @@ def _between(x: Array, low: Any, high: Any) -> Array:
 
 def _log_normal(x: Array, mean: Any, width: Any, low: Any, high: Any) -> Array:
     """ln of a Gaussian that is normalised on [low, high]."""
-    lower, upper = (low - mean) / width, (high - mean) / width
+    ends = (jnp.stack([low, high]) - mean) / width
     # Mirrored so that the difference is of two small numbers, not of two near 1.
-    lower, upper = jnp.where(lower > 0, -upper, lower), jnp.where(lower > 0, -lower, upper)
-    log_mass = log_ndtr(upper) + jnp.log(-jnp.expm1(log_ndtr(lower) - log_ndtr(upper)))
+    lower, upper = log_ndtr(jnp.where(ends[0] > 0, -ends[::-1], ends))
+    log_mass = upper + jnp.log(-jnp.expm1(lower - upper))
     return -0.5 * ((x - mean) * (1 / width)) ** 2 - (
         log_mass + jnp.log(width * math.sqrt(2 * math.pi))
     )
@@ -87,27 +86,6 @@ def _log_mixture(first: Array, second: Array, share: Any) -> Array:
     total = jnp.where(first_leads, 1 - share + share * small, (1 - share) * small + share)
     usable = total > _TINY  # else the leader has no share, and the other is all there is
     return jnp.log(jnp.where(usable, total, 1)) + jnp.where(first_leads == usable, first, second)
-
-
-def _taper_exponent(t: Any) -> Any:
-    return (1 - 2 * t) / (t * (1 - t))
-
-
-@cache
-def _taper_rule() -> tuple[Floats, Floats, Floats, Floats]:
-    """Ends t, nodes u and weights for the integrals of f(u) S(u) / (t^2 S(t)) from 0 to t.
-
-    That ratio is smooth and near 1, though the taper S spans any number of decades, so a short
-    Chebyshev series in t carries it. The last item turns its values into the coefficients.
-    """
-    lobatto = np.polynomial.chebyshev.chebpts2(_TAPER_TERMS)
-    t = np.clip((lobatto + 1) / 2, _TAPER_END, 1 - 1e-12)[:, None]
-    start = 1 / (1 / t + 30)  # below this S(u) / S(t) < e^-30
-    nodes, weights = gauss_legendre(40)
-    u = start + (t - start) * nodes
-    ratio = np.exp(np.logaddexp(0, _taper_exponent(t)) - np.logaddexp(0, _taper_exponent(u)))
-    to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(lobatto, _TAPER_TERMS - 1))
-    return t, u, weights * (t - start) * ratio / t**2, to_series
 
 
 @jax.tree_util.register_dataclass
@@ -143,6 +121,12 @@ class PowerLawPeak:
     m_limit: float = field(default=100.0, metadata={"static": True})
     edge_width: float = field(default=0.0, metadata={"static": True})
 
+    @property
+    def edges(self) -> dict[str, list[Any]]:
+        """Where the density jumps or turns fast, for the `edges=` of a `Population`."""
+        taper = [self.m_min, self.m_min + self.delta_m]
+        return {"m1": [*taper, self.m_max, self.m_limit], "m2": taper}
+
     def __call__(self, mass_1_source: ArrayLike, mass_ratio: ArrayLike) -> Array:
         """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
         _check(
@@ -165,8 +149,8 @@ class PowerLawPeak:
 
     @jax.jit
     def _log_density(self, mass_1: Array, q: Array) -> Array:
-        inside = (mass_1 * q > self.m_min) & (q <= 1 + 1e-6) & (q > 0)
-        inside &= mass_1 <= self.m_limit * (1 + 1e-6)
+        inside = (mass_1 * q > self.m_min) & (q <= _ONE) & (q > 0)
+        inside &= mass_1 <= self.m_limit * _ONE
         mass_1, q = jnp.where(mass_1 > 0, mass_1, 1), jnp.where(q > 0, q, 1)
         # The primary's taper cancels against the one in the norm of the secondary.
         primary = self._log_untapered(mass_1) - self._log_secondary_norm(mass_1) - self._log_norm()
@@ -178,10 +162,10 @@ class PowerLawPeak:
         return jnp.maximum(self.delta_m, 1e-9)
 
     def _along_taper(self, mass: Array, end: float) -> Array:
-        return _between((mass - self.m_min) * (1 / self._width), _TAPER_END, end)
+        return _between((mass - self.m_min) * (1 / self._width), TAPER_END, end)
 
     def _log_taper(self, mass: Array) -> Array:
-        return -_softplus(_taper_exponent(self._along_taper(mass, 1 - _TAPER_END)))
+        return -_softplus(taper_exponent(self._along_taper(mass, 1 - TAPER_END)))
 
     def _log_untapered(self, mass: Array) -> Array:
         low, alpha = jnp.log(self.m_min), _floats(self.alpha)
@@ -211,13 +195,9 @@ class PowerLawPeak:
 
     def _log_secondary_norm(self, mass_1: Array) -> Array:
         """ln of the integral of q^beta S(q m1) / S(m1) over q, for the taper S."""
-        # Copies: JAX remembers the precision in which it first met an array.
-        ends, nodes, weights, to_series = map(np.array, _taper_rule())
-        width, beta = self._width, _floats(self.beta_q)
-        powers = ((self.m_min + width * nodes) / (self.m_min + width * ends)) ** beta
-        series = jnp.sum(to_series * jnp.sum(weights * powers, axis=1), axis=1)
-        t = self._along_taper(mass_1, 1.0)
-        tapered = width * t * t * chebyshev_series(series, 2 * t - 1) / (self.m_min + width * t)
+        width, beta, t = self._width, _floats(self.beta_q), self._along_taper(mass_1, 1.0)
+        reach = width / self.m_min
+        tapered = reach * t * t * taper_integral(beta, reach, t) / (1 + reach * t)
         above = jnp.log(mass_1) - jnp.log(self.m_min + width)
         above = jnp.where(above > 0, above, 0)
         exponent = -(beta + 1) * above
@@ -261,10 +241,9 @@ class GaussianChiEff:
         return jnp.where(jnp.abs(chi_eff) <= 1, density, -jnp.inf)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class DefaultSpins:
-    """The LVK's Default spin model.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DefaultSpins(ComponentSpins):
+    """The LVK's Default spin model, for `spins=`.
 
     Attributes:
         alpha_chi: both magnitudes follow Beta(alpha_chi, beta_chi), non-singular above 1.
@@ -278,23 +257,27 @@ class DefaultSpins:
     beta_chi: ArrayLike
     zeta: ArrayLike
     sigma_t: ArrayLike
+    magnitudes: Any = field(init=False, repr=False)
+    tilts: Any = field(init=False, repr=False)
 
-    def __call__(self, a_1: Array, a_2: Array, cos_tilt_1: Array, cos_tilt_2: Array) -> Array:
-        _check(
-            self, alpha_chi="positive", beta_chi="positive", zeta="in [0, 1]", sigma_t="positive"
-        )
-        return self._magnitude(a_1) + self._magnitude(a_2) + self._tilts(cos_tilt_1, cos_tilt_2)
+    def __post_init__(self) -> None:
+        vars(self).update(magnitudes=self._magnitude, tilts=self._tilts)
 
     def _magnitude(self, a: Array) -> Array:
+        _check(self, alpha_chi="positive", beta_chi="positive")
         alpha, beta = _floats(self.alpha_chi), _floats(self.beta_chi)
         logs = jnp.log(jnp.maximum(a, _TINY)), jnp.log(jnp.maximum(1 - a, _TINY))
         log_norm = gammaln(alpha) + gammaln(beta) - gammaln(alpha + beta)
         density = (alpha - 1) * logs[0] + (beta - 1) * logs[1] - log_norm
-        return jnp.where((a >= 0) & (a <= 1), density, -jnp.inf)
+        return jnp.where((a >= 0) & (a <= _ONE), density, -jnp.inf)
 
     def _tilts(self, cos_tilt_1: Array, cos_tilt_2: Array) -> Array:
-        peak = 2 * _log_normal(jnp.ones(()), 1.0, self.sigma_t, -1.0, 1.0)
-        offset = (cos_tilt_1 - 1) ** 2 + (cos_tilt_2 - 1) ** 2
-        aligned = peak - offset * (0.5 / _floats(self.sigma_t) ** 2)
+        _check(self, zeta="in [0, 1]", sigma_t="positive")
+        width = _floats(self.sigma_t) * math.sqrt(2)
+        log_norm = 2 * jnp.log(width * erf(2 / width) * math.sqrt(math.pi) / 2)
+        aligned = -((cos_tilt_1 - 1) ** 2 + (cos_tilt_2 - 1) ** 2) * width**-2 - log_norm
         density = _log_mixture(jnp.full_like(aligned, math.log(1 / 4)), aligned, self.zeta)
-        return jnp.where((abs(cos_tilt_1) <= 1) & (abs(cos_tilt_2) <= 1), density, -jnp.inf)
+        return jnp.where((abs(cos_tilt_1) <= _ONE) & (abs(cos_tilt_2) <= _ONE), density, -jnp.inf)
+
+
+jax.tree_util.register_dataclass(DefaultSpins, ["alpha_chi", "beta_chi", "zeta", "sigma_t"], [])

@@ -149,7 +149,10 @@ def test_default_spins_match_gwpopulation(zeta, float64):
         rows, xi_spin=zeta, sigma_spin=1.2, amax=1, alpha_chi=1.6, beta_chi=4.1
     )
     spins = dataclasses.replace(SPINS, zeta=zeta)
-    np.testing.assert_allclose(np.exp(spins(*rows.values())), theirs, rtol=1e-6)
+    ours = spins.magnitudes(a_1) + spins.magnitudes(a_2) + spins.tilts(*tilts)
+    np.testing.assert_allclose(np.exp(ours), theirs, rtol=1e-6)
+    gradient = jax.grad(lambda p: p.magnitudes(0.0) + p.magnitudes(1.0) + p.tilts(-1.0, 1.0))(spins)
+    assert np.isfinite(jax.tree.leaves(gradient)).all()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,123 @@
+"""Pieces of numpyro models. Call them inside a model function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdet.errors import InputError
+from jaxpdet.fitting.campaigns import Campaigns
+from jaxpdet.fitting.likelihood import log_likelihood_function
+from jaxpdet.model.forms.base import SigmoidForm
+from jaxpdet.model.inputs import is_traced
+from jaxpdet.model.model import Model
+
+__all__ = ["campaign_posterior", "sample_model", "selection_factor"]
+
+
+def selection_factor(
+    *,
+    log_vt: ArrayLike,
+    n_events: ArrayLike,
+    local_rate: ArrayLike | None = None,
+    name: str = "selection",
+) -> None:
+    """Add the selection half of the likelihood, to go with `Events.log_likelihood`.
+
+    Args:
+        log_vt: ln of VT in Gpc^3 yr, from `SelectionTerm.log_vt` or `InjectionTerm.log_vt`.
+        n_events: the number N of events in the other half.
+        local_rate: R(z = 0) in Gpc^-3 yr^-1, for the factor N ln R - R VT. Give 1 if the
+            population already holds its rates. With None the rate is marginalised under a
+            log-uniform prior, for the factor -N ln VT; given VT, it then follows Gamma(N, 1) / VT.
+        name: of the factor's site.
+    """
+    for label, value in (("log_vt", log_vt), ("n_events", n_events), ("local_rate", local_rate)):
+        if isinstance(value, tuple) or np.ndim(value):  # type: ignore[arg-type]
+            raise InputError(f"{label} must be one number; got {value!r}.")
+    least = 1 if local_rate is None else 0
+    if not is_traced(n_events) and not (np.asarray(n_events) >= least and np.mod(n_events, 1) == 0):
+        raise InputError(
+            "n_events must be a whole number, and at least 1 unless local_rate is given; got"
+            f" {n_events}."
+        )
+    log_vt = jnp.asarray(log_vt)
+    if local_rate is None:
+        # A population that cannot be detected cannot have given these events.
+        factor = jnp.where(log_vt == -jnp.inf, -jnp.inf, -log_vt * n_events)
+    else:
+        if not is_traced(local_rate) and not np.asarray(local_rate) > 0:
+            raise InputError(f"local_rate must be positive (not a log); got {local_rate}.")
+        log_rate = jnp.log(local_rate)
+        factor = n_events * log_rate - jnp.exp(log_rate + log_vt)
+    numpyro.factor(name, factor)
+
+
+def _mode_count(model: Model) -> int:
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a Model, such as fit(...).model; got {type(model).__name__}.")
+    if model.uncertainty is None:
+        raise InputError(
+            f"The model {model.name} has no covariance to sample. Use one that jaxpdet fitted."
+        )
+    return len(model.uncertainty.modes)
+
+
+def sample_model(model: Model, *, name: str = "pdet_modes") -> Model:
+    """The model with its coefficients sampled from the Gaussian of the fit, non-centred.
+
+    The site `name` holds a standard normal number for each mode of the covariance.
+    """
+    modes = dist.Normal().expand([_mode_count(model)]).to_event(1)
+    return model.perturbed(numpyro.sample(name, modes))
+
+
+def campaign_posterior(
+    campaign: Campaigns, *, model: Model, name: str = "pdet_modes"
+) -> Callable[[], Model]:
+    """A numpyro model of the fit itself: the full posterior of the coefficients. Needs float64.
+
+    The likelihood is the fit's. The prior is flat within the bounds of the form, times the form's
+    smoothing prior if it has one. Held coefficients stay held.
+
+    Args:
+        campaign: the injections.
+        model: their fit. Its covariance only scales the sampled site `name`, which comes out
+            close to standard normal.
+
+    Returns:
+        A model function without arguments. It records each coefficient as a deterministic site,
+        and returns the sampled `Model`, so a population model can call it in place of
+        `sample_model`.
+    """
+    count, form = _mode_count(model), model.form
+    if not isinstance(form, SigmoidForm):
+        raise InputError(f"Expected the fit of one run; {model.name} has the form {form.name}.")
+    log_likelihood = log_likelihood_function(campaign, model)
+
+    def posterior() -> Model:
+        # The normal only gives samplers a start. The mask keeps it out of the density.
+        modes = dist.Normal().expand([count]).to_event(1).mask(False)
+        trial = model.perturbed(numpyro.sample(name, modes))
+        for label, value in trial.coefficients.items():
+            numpyro.deterministic(label, value)
+        log_prior = -0.5 * jnp.sum(form.prior_residuals(trial.coefficients) ** 2)
+        total = jnp.where(_within_bounds(form, trial.coefficients), log_likelihood(trial), -jnp.inf)
+        numpyro.factor(f"{name}_injections", total + log_prior)
+        return trial
+
+    return posterior
+
+
+def _within_bounds(form: SigmoidForm, coefficients: Any) -> Array:
+    inside = jnp.asarray(True)
+    for label, (low, high) in form.bounds().items():
+        inside &= jnp.all(coefficients[label] >= (low(coefficients) if callable(low) else low))
+        if high is not None:
+            inside &= jnp.all(coefficients[label] <= high)
+    return inside
