@@ -17,7 +17,7 @@ from jaxpdet.model.forms.base import SigmoidForm
 from jaxpdet.model.inputs import is_traced
 from jaxpdet.model.model import Model
 
-__all__ = ["campaign_posterior", "sample_model", "selection_factor"]
+__all__ = ["campaign_posterior", "sample_perturbation", "selection_factor"]
 
 
 def selection_factor(
@@ -68,18 +68,19 @@ def _mode_count(model: Model) -> int:
     return len(model.uncertainty.modes)
 
 
-def sample_model(model: Model, *, name: str = "pdet_modes") -> Model:
-    """The model with its coefficients sampled from the Gaussian of the fit, non-centred.
+def sample_perturbation(model: Model, *, name: str = "perturbation") -> Array:
+    """Sample the coefficients from the Gaussian of the fit, non-centred, at the site `name`.
 
-    The site `name` holds a standard normal number for each mode of the covariance.
+    The result is a standard normal number for each mode of the covariance. Give it to
+    `SelectionTerm.log_vt` as `perturbation`, or to `Model.perturbed`.
     """
     modes = dist.Normal().expand([_mode_count(model)]).to_event(1)
-    return model.perturbed(numpyro.sample(name, modes))
+    return jnp.asarray(numpyro.sample(name, modes))
 
 
 def campaign_posterior(
-    campaign: Campaigns, *, model: Model, name: str = "pdet_modes"
-) -> Callable[[], Model]:
+    campaign: Campaigns, *, model: Model, name: str = "perturbation"
+) -> Callable[[], Array]:
     """A numpyro model of the fit itself: the full posterior of the coefficients. Needs float64.
 
     The likelihood is the fit's. The prior is flat within the bounds of the form, times the form's
@@ -92,24 +93,25 @@ def campaign_posterior(
 
     Returns:
         A model function without arguments. It records each coefficient as a deterministic site,
-        and returns the sampled `Model`, so a population model can call it in place of
-        `sample_model`.
+        and returns the site `name`, so a population model can call it in place of
+        `sample_perturbation`.
     """
     count, form = _mode_count(model), model.form
     if not isinstance(form, SigmoidForm):
         raise InputError(f"Expected the fit of one run; {model.name} has the form {form.name}.")
     log_likelihood = log_likelihood_function(campaign, model)
 
-    def posterior() -> Model:
+    def posterior() -> Array:
         # The normal only gives samplers a start. The mask keeps it out of the density.
         modes = dist.Normal().expand([count]).to_event(1).mask(False)
-        trial = model.perturbed(numpyro.sample(name, modes))
+        perturbation = jnp.asarray(numpyro.sample(name, modes))
+        trial = model.perturbed(perturbation)
         for label, value in trial.coefficients.items():
             numpyro.deterministic(label, value)
         log_prior = -0.5 * jnp.sum(form.prior_residuals(trial.coefficients) ** 2)
         total = jnp.where(_within_bounds(form, trial.coefficients), log_likelihood(trial), -jnp.inf)
         numpyro.factor(f"{name}_injections", total + log_prior)
-        return trial
+        return perturbation
 
     return posterior
 

@@ -16,13 +16,13 @@ from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
 from jaxpdet.population.importance import (
     SPIN_COLUMNS,
-    Distance,
     Importance,
     distance_slope,
     log_sums,
     spin_laws,
 )
-from jaxpdet.population.population import Population, PopulationKeywords, as_population
+from jaxpdet.population.population import Population
+from jaxpdet.population.selection import TermKeywords
 
 _LAYOUTS = [
     {f"mass_1_{frame}", second, distance, "log_prior"}
@@ -113,30 +113,16 @@ class Events:
         return f"<Events: {len(self)}, with {self._lengths.sum():,} samples>"
 
     def estimate(
-        self,
-        population: Population | None = None,
-        /,
-        *,
-        cosmology: Cosmology | None = None,
-        luminosity_distance: Distance | None = None,
-        **keywords: Unpack[PopulationKeywords],
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> EventsEstimate:
         """`log_likelihood` with its variance, and each event's share and effective samples."""
-        ratios = self._importance.log_ratios(
-            as_population(population, keywords), cosmology, luminosity_distance
-        )
+        ratios = self._importance.log_ratios(population, keywords)
         per_event, squares = log_sums(ratios, self._groups, len(self))
         variance = jnp.maximum(squares - 1 / self._lengths, 0).sum()
         return EventsEstimate(per_event.sum(), variance, per_event, 1 / squares)
 
     def log_likelihood(
-        self,
-        population: Population | None = None,
-        /,
-        *,
-        cosmology: Cosmology | None = None,
-        luminosity_distance: Distance | None = None,
-        **keywords: Unpack[PopulationKeywords],
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> Array:
         """The sum over events of ln mean[density (dVc/dz) / (1 + z) / prior], with Vc in Gpc^3.
 
@@ -144,9 +130,7 @@ class Events:
         and a cosmology as `SelectionTerm.log_vt` does: give both the same. Another cosmology keeps
         each sample's detector-frame masses and luminosity distance.
         """
-        return self.estimate(
-            population, cosmology=cosmology, luminosity_distance=luminosity_distance, **keywords
-        ).log_likelihood
+        return self.estimate(population, **keywords).log_likelihood
 
 
 def _checked(table: Any, event: Any) -> dict[str, Floats]:

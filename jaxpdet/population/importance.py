@@ -1,7 +1,7 @@
 """Importance ratios of a population at rows of known density: injections or posterior samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -18,10 +18,10 @@ from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.kernels.smooth import chebyshev_series
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.population.chi_eff_density import chi_eff_density, component_density
-from jaxpdet.population.population import Population, log_weighted_sum
+from jaxpdet.population.pdet_table import Universe
+from jaxpdet.population.population import Population, as_population, log_weighted_sum
 
 SPIN_COLUMNS = ("chi_eff", "chi_p", *ALIGNED_SPINS, *COMPONENT_SPINS)
-Distance = Callable[[Array], Array]
 # In ln(1 + dL / _KNEE), this many terms carry z(dL) to about 1e-7 for H0 from 20 to 200.
 _TERMS, _KNEE = 20, 2000.0
 
@@ -43,7 +43,7 @@ def spin_laws(laws: Any, keyword: str) -> tuple[SpinLaw, SpinLaw] | None:
     return pair[0], pair[1]
 
 
-def _redshift_at(distance: Distance, target: Array) -> Array:
+def _redshift_at(distance: Callable[[Array], Array], target: Array) -> Array:
     """Invert a rising dL(z): bisect in ln z, then one Newton step, which carries the gradient."""
 
     def halve(step: Array, log_z: Array) -> Array:
@@ -83,18 +83,22 @@ class Importance:
                 f"{', '.join(self._spins) or 'none'}."
             )
 
-    def log_ratios(
-        self, population: Population, cosmology: Cosmology | None, distance: Distance | None
-    ) -> Array:
-        """ln of the mergers a detector-frame year, over R(0) and each row's density, in Gpc^3."""
-        if cosmology is None and distance is None:
+    def log_ratios(self, population: Population | None, keywords: Mapping[str, Any]) -> Array:
+        """ln of the mergers a detector-frame year, over R(0) and each row's density, in Gpc^3.
+
+        The arguments are those of `SelectionTerm.log_vt`.
+        """
+        rest = dict(keywords)
+        cosmology, distance, volume = (rest.pop(name, None) for name in Universe._fields)
+        if cosmology is None and distance is None and volume is None:
             frame, log_volume = self._rows, self._log_volume
-        elif cosmology is None or isinstance(cosmology, Cosmology):
-            frame, log_volume = self._source_frame(cosmology or self._cosmology, distance)
+        elif isinstance(cosmology, Cosmology) or (cosmology is None and distance and volume):
+            frame, log_volume = self._source_frame(cosmology, distance, volume)
         else:
             raise InputError(
-                "cosmology must be a jaxpdet.Cosmology(H0=..., Om0=...); got"
-                f" {type(cosmology).__name__}."
+                "Expected cosmology=jaxpdet.Cosmology(H0=..., Om0=...), or both of the functions "
+                "luminosity_distance and differential_comoving_volume; got "
+                f"cosmology={cosmology!r}."
             )
         xp = np if isinstance(log_volume, np.ndarray) else jnp
         log_volume = xp.where(frame["redshift"] > self._z_max, -np.inf, log_volume)
@@ -105,7 +109,7 @@ class Importance:
             spins, log_density = self._in_coordinates(part.spin_coordinates)
             return part.log_density({**frame, **spins}) + (log_volume - log_density)
 
-        return of(population)
+        return of(as_population(population, rest))
 
     def _in_coordinates(self, names: tuple[str, ...]) -> tuple[Columns, Floats]:
         if names == self._spins:
@@ -155,7 +159,7 @@ class Importance:
         distance = host_distances(self._cosmology, z).luminosity_distance
         return distance, np.log((1 + z) * distance_slope(self._cosmology, z))
 
-    def _source_frame(self, cosmology: Cosmology, distance: Distance | None) -> tuple[Any, Array]:
+    def _source_frame(self, cosmology: Any, distance: Any, volume: Any) -> tuple[Any, Array]:
         """The rows as another cosmology reads their detector-frame masses and distances."""
         observed, log_jacobian = self._observed
         # The cosmology is solved at a few nodes and not at every row.
@@ -174,14 +178,15 @@ class Importance:
         else:
             z = _redshift_at(distance, nodes)
             slope = jax.jvp(distance, (z,), (jnp.ones_like(z),))[1]
-        volume = cosmology.differential_comoving_volume(z) / ((1 + z) ** 2 * slope * nodes**2)
+        element = (volume or cosmology.differential_comoving_volume)(z)
+        element /= (1 + z) ** 2 * slope * nodes**2
         redshift = observed * at_rows(z / nodes)
         stretch = 1 + self._rows["redshift"]
         frame = {
             name: self._rows[name] * stretch / (1 + redshift)
             for name in ("mass_1_source", "mass_2_source")
         }
-        log_volume = at_rows(jnp.log(volume)) + (2 * np.log(observed) + log_jacobian)
+        log_volume = at_rows(jnp.log(element)) + (2 * np.log(observed) + log_jacobian)
         return frame | {"redshift": redshift}, log_volume
 
 

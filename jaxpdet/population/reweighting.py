@@ -10,9 +10,9 @@ from jax import Array
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.draws import DrawLaw, SpinLaw
-from jaxpdet.kernels.cosmology import Cosmology
-from jaxpdet.population.importance import Distance, Importance, log_sums, spin_laws
-from jaxpdet.population.population import Population, PopulationKeywords, as_population
+from jaxpdet.population.importance import Importance, log_sums, spin_laws
+from jaxpdet.population.population import Population
+from jaxpdet.population.selection import TermKeywords
 
 
 class InjectionEstimate(NamedTuple):
@@ -80,35 +80,19 @@ class InjectionTerm:
         )
 
     def estimate(
-        self,
-        population: Population | None = None,
-        /,
-        *,
-        cosmology: Cosmology | None = None,
-        luminosity_distance: Distance | None = None,
-        **keywords: Unpack[PopulationKeywords],
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> InjectionEstimate:
         """`log_vt` with its variance and effective number of injections."""
-        ratios = self._importance.log_ratios(
-            as_population(population, keywords), cosmology, luminosity_distance
-        )
+        ratios = self._importance.log_ratios(population, keywords)
         log_sum, squares = log_sums(ratios[None], np.zeros(1, int), 1)
         variance = jnp.maximum(squares[0] - 1 / self._total, 0)
         return InjectionEstimate(log_sum[0] + self._log_scale, variance, 1 / variance)
 
     def log_vt(
-        self,
-        population: Population | None = None,
-        /,
-        *,
-        cosmology: Cosmology | None = None,
-        luminosity_distance: Distance | None = None,
-        **keywords: Unpack[PopulationKeywords],
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> Array:
         """ln of VT in Gpc^3 yr. It takes a population and a cosmology as `SelectionTerm` does.
 
         A sum over rows is a staircase in a sharp edge, so the gradient there misses the edge.
         """
-        return self.estimate(
-            population, cosmology=cosmology, luminosity_distance=luminosity_distance, **keywords
-        ).log_vt
+        return self.estimate(population, **keywords).log_vt
