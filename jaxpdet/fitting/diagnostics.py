@@ -44,6 +44,8 @@ class CumulativeCounts:
     values: Floats
     found: Floats
     predicted: Floats
+    predicted_total: float
+    effective_count: float  # of the found rows, allowing for their weights
     ks_statistic: float
     p_value: float
 
@@ -140,6 +142,8 @@ def diagnose(
 ) -> list[CumulativeCounts]:
     """Compare found with predicted injections in each variable.
 
+    For a campaign with no known draw law, pass `jaxpdet.injections.reweighted(campaign, to=...)`.
+
     Args:
         variables: some of `VARIABLES`; by default all that vary among the found rows.
         by: a second variable. The comparison is then made in each of its bins.
@@ -180,6 +184,8 @@ def diagnose(
                     values=values,
                     found=Cumulative(observed)(seen, values),
                     predicted=predict(expected, values),
+                    predicted_total=float(expected.sum()),
+                    effective_count=effective_count(seen),
                     ks_statistic=statistic,
                     p_value=p_value,
                 )

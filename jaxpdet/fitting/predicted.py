@@ -68,7 +68,7 @@ def draw_sample(model: Model, campaign: Campaign, *, size: int, seed: int = 0) -
             law.rows, Points.of(*detector_frame(law.rows, campaign.cosmology), weight)
         )
     assert isinstance(law, DrawLaw)
-    log_masses = np.linspace(*np.log(law.mass_1_edges)[[0, -1]], _MASS_CELLS + 1)
+    log_masses = np.log(np.geomspace(law.mass_1_edges[0], law.mass_1_edges[-1], _MASS_CELLS + 1))
     redshifts = law.z_max * np.linspace(0, 1, _REDSHIFT_CELLS + 1) ** 2
     cells = _proposal(model, law, log_masses, redshifts)
 

@@ -15,6 +15,7 @@ from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.laws import draw_law
 from jaxpdet.injections.nodes import law_nodes, pdet_sum
+from jaxpdet.injections.reference import reweighted
 from jaxpdet.model.forms import SigmoidForm
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
@@ -165,53 +166,27 @@ def rescale(
         observing_time: the years of the new model; by default the campaign's. Give the run's own
             time where the campaign's also covers other runs or downtime. VT is matched either way.
     """
-    weights, law = campaign.row_weights, None
-    if campaign.draw is None:
-        law = _covered(draw_law(reference), campaign)
-        weights = weights * np.exp(law.log_density(campaign.found) - campaign.log_draw_density)
-        nodes = law_nodes(law, resolution=FINE_RESOLUTION, with_chi_p=model.form.uses_chi_p)
-    else:
-        nodes = draw_points(campaign, model.form, FINE_RESOLUTION)
+    known = campaign if campaign.draw is not None else reweighted(campaign, to=reference)
+    weights, nodes = known.row_weights, draw_points(known, model.form, FINE_RESOLUTION)
     time = campaign.observing_time if observing_time is None else observing_time
     if not time > 0:
         raise InputError(f"observing_time must be positive, in years; got {time}.")
     count, total = float(weights.sum()), campaign.total_generated
     matched = f"the VT of {len(campaign):,} found injections"
+    if known is not campaign:
+        matched += f", reweighted to the {known.provenance['reweighted_to']} law"
     return _rescaled(
         model,
-        lambda trial: pdet_sum(trial, nodes) / nodes.weights.sum(),
+        lambda trial: pdet_sum(trial, nodes) / total,
         count / total * campaign.observing_time / time,
-        math.sqrt(max(weights @ weights / count**2 - 1 / total, 0)),
+        math.sqrt(max(float(weights @ weights) / count**2 - 1 / total, 0)),
         observing_time=time,
         name=name,
         provenance={
-            "matched": matched if law is None else f"{matched}, reweighted to the {law.name} law",
+            "matched": matched,
             **{key: campaign.provenance[key] for key in ("runs",) if key in campaign.provenance},
             "campaigns": [
                 {**campaign.provenance, "found": len(campaign), "total_generated": total}
             ],
         },
     )
-
-
-def _covered(law: DrawLaw, campaign: Campaign) -> DrawLaw:
-    """The reference law in the campaign's spins and cosmology, if found rows span it."""
-    if campaign.log_draw_density is None:
-        raise InputError(
-            "Rescaling needs the campaign's draw law, or its density at each found row."
-        )
-    masses, (low, *_, high) = campaign.found["mass_1_source"], law.mass_1_edges
-    inside = masses[law.contains(campaign.found)]
-    if not inside.size or inside.min() > 1.5 * low or inside.max() < high / 1.25:
-        raise InputError(
-            f"The found primaries, {masses.min():.3g} to {masses.max():.3g} Msun, do not span the"
-            f" reference law {law.name}, {low:g} to {high:g} Msun. Choose a reference (--reference)"
-            " that they cover."
-        )
-    if "spin_1z" in campaign.found:
-        spins = {
-            key: dataclasses.replace(getattr(law, key), axial=True, aligned_fraction=0.0)
-            for key in ("spin_1", "spin_2")
-        }
-        law = dataclasses.replace(law, **spins)
-    return dataclasses.replace(law, cosmology=campaign.cosmology)

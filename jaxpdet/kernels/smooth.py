@@ -12,7 +12,7 @@ def at_least(value: Array, floor: ArrayLike, width: float) -> Array:
     excess = value - floor
     # The second branch is the first without its cancellation.
     spread = jnp.sqrt(excess**2 + width**2) + jnp.where(excess > 0, excess, -excess)
-    return floor + jnp.where(excess > 0, spread, width**2 / spread) / 2
+    return jnp.where(excess > 0, spread, width**2 / spread) / 2 + floor
 
 
 def level_off(value: Array, start: float, level: float) -> Array:

@@ -1,0 +1,240 @@
+"""`jaxpdet fit`."""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+from jaxpdet import fitting
+from jaxpdet._support import check_writable
+from jaxpdet.cli import fit_tables
+from jaxpdet.cli.campaign_options import add_campaign_options, read_campaigns
+from jaxpdet.cli.models import describe, print_coefficients
+from jaxpdet.cli.output import add_json_option, note, print_json
+from jaxpdet.errors import InputError
+from jaxpdet.fitting.optimiser import MAX_STEPS
+from jaxpdet.injections import Campaign, reweighted
+from jaxpdet.model.combine import combine
+from jaxpdet.model.forms import SigmoidForm, fittable_forms, form_to_fit
+from jaxpdet.model.model import Model
+from jaxpdet.model.shipped import load
+
+_NEED_A_FIT = ("form", "set", "fix", "free", "start", "bootstrap", "cross_validate")
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        numbers = [json.loads(n) if n.strip().isdecimal() else float(n) for n in value.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected NAME=NUMBER, such as alpha=2.05; got {text!r}"
+        ) from None
+    return name.strip(), numbers[0] if len(numbers) == 1 else tuple(numbers)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="FILE", help="save the model here, as JSON")
+    parser.add_argument("--name", help="of the model (default: that of the --out file)")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+    add_json_option(parser)
+
+    pairs: dict[str, Any] = {"action": "append", "type": _assignment, "metavar": "NAME=VALUE"}
+    add = parser.add_argument_group("the fit").add_argument
+    add("--form", choices=sorted(fittable_forms()), help="default: flexible")
+    add("--set", **pairs, help="a setting of the form, such as mass_terms=8")
+    add("--fix", **pairs, help="hold a coefficient at this value")
+    add(
+        "--free",
+        action="append",
+        metavar="NAME",
+        help="fit a coefficient that is held, such as alpha",
+    )
+    add("--start", **pairs, help="a starting value; none is needed")
+    add("--max-steps", type=int, default=MAX_STEPS, metavar="N", help="default: %(default)s")
+    add(
+        "--all-devices",
+        action="store_true",
+        help="share the work among every device that JAX finds",
+    )
+
+    group = parser.add_argument_group("models made or checked without a fit")
+    instead = group.add_mutually_exclusive_group().add_argument
+    instead(
+        "--rescale", metavar="MODEL", help="match this model's D0 to the injections' count or VT"
+    )
+    instead("--check", metavar="MODEL", help="compare this model, as it is, with the injections")
+    group.add_argument(
+        "--run-time",
+        type=float,
+        metavar="YEARS",
+        help="of the rescaled model, where the file's time also covers other runs or downtime",
+    )
+    group.add_argument(
+        "--reference",
+        default="o3-bbh",
+        metavar="LAW",
+        help="injections of an unknown draw law are reweighted to this one (default: %(default)s)",
+    )
+    group.add_argument(
+        "--combine",
+        action="append",
+        metavar="MODEL",
+        help="join the result with another run by observing time, and save that",
+    )
+
+    add = parser.add_argument_group("checks").add_argument
+    add("--diagnose", action="store_true", help="KS tests of found against predicted injections")
+    add(
+        "--diagnose-by",
+        choices=fitting.VARIABLES,
+        metavar="VARIABLE",
+        help="the same in bins of: %(choices)s",
+    )
+    add(
+        "--bootstrap",
+        type=int,
+        nargs="?",
+        const=100,
+        metavar="N",
+        help="refit N resampled campaigns (100)",
+    )
+    add(
+        "--cross-validate",
+        type=int,
+        nargs="?",
+        const=5,
+        metavar="K",
+        help="held-out S and KS over K folds (5)",
+    )
+    add(
+        "--bins",
+        type=int,
+        nargs="?",
+        const=14,
+        metavar="N",
+        help="fit dmid and emax in N x N mass bins (14)",
+    )
+    add("--seed", type=int, default=0, help="of the bootstrap and the folds (default: 0)")
+    add("--report", metavar="DIR", help="write the figures of the paper here")
+    add_campaign_options(parser)
+
+
+def _form(arguments: argparse.Namespace) -> SigmoidForm:
+    form, settings = form_to_fit(arguments.form or "flexible"), dict(arguments.set or [])
+    if unknown := settings.keys() - form.settings().keys():
+        known = ", ".join(form.settings()) or "none"
+        raise InputError(f"The {form.name} form has no setting {unknown.pop()!r}. It has: {known}.")
+    return dataclasses.replace(form, **settings)
+
+
+def _refuse_early(arguments: argparse.Namespace) -> None:
+    """Whatever can be refused before the long work."""
+    if arguments.rescale or arguments.check:
+        for option in _NEED_A_FIT:
+            if getattr(arguments, option) is not None:
+                raise InputError(
+                    f"--{option.replace('_', '-')} needs a fit, so not --rescale or --check."
+                )
+    if arguments.run_time is not None and not arguments.rescale:
+        raise InputError("--run-time goes with --rescale.")
+    if arguments.rescale and len(arguments.files) > 1:
+        raise InputError("--rescale takes one injection file.")
+    if arguments.seed < 0:
+        raise InputError(f"--seed cannot be negative; got {arguments.seed}.")
+    if arguments.out is not None:
+        out = check_writable(arguments.out, overwrite=arguments.overwrite)
+        if out.resolve() in {Path(file).resolve() for file in arguments.files}:
+            raise InputError(f"--out {out} is one of the injection files.")
+    if arguments.report is not None:
+        from jaxpdet.plots.report import check_report_folder
+
+        check_report_folder(arguments.report, overwrite=arguments.overwrite)
+
+
+def _model(
+    arguments: argparse.Namespace, campaigns: list[Campaign]
+) -> tuple[Model, fitting.FitResult | None]:
+    name = arguments.name or (Path(arguments.out).stem if arguments.out else None)
+    if arguments.check:
+        return load(arguments.check), None
+    if arguments.rescale:
+        options = {"reference": arguments.reference, "observing_time": arguments.run_time}
+        return fitting.rescale(load(arguments.rescale), campaigns[0], name=name, **options), None
+    result = fitting.fit(
+        campaigns,
+        form=_form(arguments),
+        fixed=dict(arguments.fix or []),
+        free=arguments.free or (),
+        start=dict(arguments.start or []),
+        name=name,
+        max_steps=arguments.max_steps,
+        devices="all" if arguments.all_devices else None,
+        progress=not arguments.quiet,
+    )
+    return result.model, result
+
+
+def _checks(
+    arguments: argparse.Namespace,
+    model: Model,
+    result: fitting.FitResult | None,
+    campaigns: list[Campaign],
+) -> dict[str, Any]:
+    checks: dict[str, Any] = {}
+    common = {"seed": arguments.seed, "progress": not arguments.quiet}
+    if arguments.diagnose or arguments.check or arguments.report:
+        checks["counts"] = fitting.diagnose(model, campaigns)
+    if arguments.diagnose_by:
+        checks["counts_in_bins"] = fitting.diagnose(model, campaigns, by=arguments.diagnose_by)
+    if arguments.bins is not None:
+        checks["binned"] = fitting.fit_binned(campaigns, bins=arguments.bins)
+    elif arguments.report:
+        checks["binned"] = fitting.fit_binned(campaigns)
+    if result and arguments.bootstrap is not None:
+        devices: Any = "all" if arguments.all_devices else None
+        checks["bootstrap"] = fitting.bootstrap(
+            result, replicates=arguments.bootstrap, devices=devices, **common
+        )
+    if result and arguments.cross_validate is not None:
+        checks["cross_validation"] = fitting.cross_validate(
+            result, folds=arguments.cross_validate, **common
+        )
+    return checks
+
+
+def run(arguments: argparse.Namespace) -> None:
+    _refuse_early(arguments)
+    other_runs = [load(name) for name in arguments.combine or []]
+    campaigns = read_campaigns(arguments)
+    model, result = _model(arguments, campaigns)
+    final = combine([*other_runs, model], name=model.name) if other_runs else model
+    if arguments.out is not None:  # before the checks, so that none of them can lose the fit
+        final.save(arguments.out, overwrite=arguments.overwrite)
+        note(f"Saved {arguments.out}")
+
+    if any(campaign.draw is None for campaign in campaigns):
+        note(f"Counts below are for the injections reweighted to the {arguments.reference} law.")
+        campaigns = [
+            reweighted(c, to=arguments.reference) if c.draw is None else c for c in campaigns
+        ]
+    summary = fit_tables.summary(model, result, campaigns)
+    if not arguments.json:
+        print_coefficients(model)
+        fit_tables.print_summary(summary)
+
+    checks = _checks(arguments, model, result, campaigns)
+    if arguments.report is not None:
+        from jaxpdet.plots import write_report
+
+        drawn = {name: check for name, check in checks.items() if name != "cross_validation"}
+        files = write_report(model, arguments.report, overwrite=arguments.overwrite, **drawn)
+        note(f"Wrote {len(files)} figures to {arguments.report}")
+    if arguments.bins is None:
+        checks.pop("binned", None)
+    if arguments.json:
+        print_json(summary | {"model": describe(final)} | fit_tables.as_data(model, checks))
+    else:
+        fit_tables.print_checks(model, checks)

@@ -1,0 +1,148 @@
+"""What `jaxpdet fit` prints, as tables or as plain data."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxpdet.cli.output import print_table
+from jaxpdet.fitting import BinnedFit, Bootstrap, CumulativeCounts, FitResult, expected_found, score
+from jaxpdet.injections import Campaign
+from jaxpdet.model.model import Model
+
+_BIN_FIELDS = ("found", "dmid", "dmid_error", "emax", "emax_error")
+
+
+def summary(model: Model, result: FitResult | None, campaigns: list[Campaign]) -> dict[str, Any]:
+    if result is not None:
+        fields = ("status", "steps", "score", "found", "expected_found", "quadrature_error")
+        return {name: getattr(result, name) for name in fields}
+    found = sum(float(campaign.row_weights.sum()) for campaign in campaigns)
+    expected = expected_found(model, campaigns)
+    time_ratio = model.observing_time / campaigns[0].observing_time
+    numbers = {
+        "found": found,
+        "expected_found": expected,
+        "vt_ratio": expected * time_ratio / found,
+    }
+    # S and the counts compare pdet itself, which means nothing across different times.
+    return numbers | {"score": score(model, campaigns)} if abs(time_ratio - 1) < 0.01 else numbers
+
+
+def print_summary(numbers: dict[str, Any]) -> None:
+    print()
+    if "status" in numbers:
+        print(f"{numbers['status'].capitalize()} in {numbers['steps']} steps.")
+    if "score" in numbers:
+        print(f"S = {numbers['score']:.1f}")
+        print(f"Found {numbers['found']:,.0f}; the model expects {numbers['expected_found']:,.1f}.")
+    if "vt_ratio" in numbers:
+        print(f"VT of the model over VT of the injections: {numbers['vt_ratio']:.4f}")
+
+
+def _ks_rows(counts: list[CumulativeCounts]) -> list[dict[str, Any]]:
+    return [
+        {
+            "variable": item.variable,
+            "within": (
+                item.within
+                and [item.within[0], *(None if np.isinf(e) else e for e in item.within[1:])]
+            ),
+            "ks_statistic": item.ks_statistic,
+            "p_value": item.p_value,
+        }
+        for item in counts
+    ]
+
+
+def _bin_rows(binned: BinnedFit) -> list[dict[str, Any]]:
+    return [
+        {"mass_1_source": binned.edges[i : i + 2], "mass_2_source": binned.edges[j : j + 2]}
+        | {name: float(getattr(binned, name)[i, j]) for name in _BIN_FIELDS}
+        for i, j in np.argwhere(binned.found > 0)
+    ]
+
+
+def as_data(model: Model, checks: dict[str, Any]) -> dict[str, Any]:
+    data: dict[str, Any] = {}
+    if counts := checks.get("counts", []) + checks.get("counts_in_bins", []):
+        data["ks_tests"] = _ks_rows(counts)
+    if binned := checks.get("binned"):
+        shared = ("alpha", "gamma", "gamma_error", "delta", "delta_error", "score")
+        data["binned"] = {name: getattr(binned, name) for name in shared} | {
+            "bins": _bin_rows(binned)
+        }
+    if resampled := checks.get("bootstrap"):
+        data["bootstrap"] = {
+            "errors": resampled.errors,
+            "names": model.coefficient_names,
+            "samples": resampled.samples,
+        }
+    if validation := checks.get("cross_validation"):
+        data["cross_validation"] = dataclasses.asdict(validation)
+    return data
+
+
+def _print_binned(binned: BinnedFit) -> None:
+    print(
+        f"\nMass bins: gamma = {binned.gamma:.3f} +- {binned.gamma_error:.3f}, delta ="
+        f" {binned.delta:.3f} +- {binned.delta_error:.3f}"
+    )
+    print_table(
+        ["mass_1_source", "mass_2_source", "found", "dmid (Mpc)", "emax"],
+        (
+            [
+                "{:.3g} to {:.3g}".format(*row["mass_1_source"]),
+                "{:.3g} to {:.3g}".format(*row["mass_2_source"]),
+                f"{row['found']:.0f}",
+                f"{row['dmid']:.0f} +- {row['dmid_error']:.0f}",
+                f"{row['emax']:.2f} +- {row['emax_error']:.2f}",
+            ]
+            for row in _bin_rows(binned)
+        ),
+    )
+
+
+def _print_bootstrap(model: Model, resampled: Bootstrap) -> None:
+    assert model.covariance is not None
+    print(f"\nBootstrap of {len(resampled.models)} replicates")
+    columns = (
+        model.coefficient_names,
+        np.sqrt(np.diag(model.covariance)),
+        resampled.samples.std(axis=0, ddof=1),
+    )
+    print_table(
+        ["coefficient", "error", "bootstrap spread"],
+        (
+            [name, f"{error:.2g}", f"{spread:.2g}"]
+            for name, error, spread in zip(*columns, strict=True)
+            if error
+        ),
+    )
+
+
+def print_checks(model: Model, checks: dict[str, Any]) -> None:
+    if counts := checks.get("counts", []) + checks.get("counts_in_bins", []):
+        print()
+        print_table(
+            ["variable", "within", "KS statistic", "p-value"],
+            (
+                [
+                    c.variable,
+                    "{} {:.3g} to {:.3g}".format(*c.within) if c.within else "all",
+                    f"{c.ks_statistic:.4f}",
+                    f"{c.p_value:.2g}",
+                ]
+                for c in counts
+            ),
+        )
+    if "binned" in checks:
+        _print_binned(checks["binned"])
+    if "bootstrap" in checks:
+        _print_bootstrap(model, checks["bootstrap"])
+    if validation := checks.get("cross_validation"):
+        print(f"\nHeld-out S = {validation.score:.1f}")
+        print_table(
+            ["variable", "held-out p-value"],
+            ([name, f"{p:.2g}"] for name, p in validation.p_values.items()),
+        )

@@ -1,0 +1,176 @@
+"""Figures of a model alone, over its fitted domain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.binary import chirp_mass, symmetric_mass_ratio
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.model import Model
+from jaxpdet.plots.style import LABELS, Figure, binaries, panels, titled
+
+_POINTS = 120
+_COVARIANCE_DRAWS = 400
+
+
+def _masses(model: Model, count: int = _POINTS) -> Floats:
+    return np.geomspace(*model.domain.total_mass_detector, count)
+
+
+def _sample_masses(model: Model) -> Floats:
+    return np.array([float(f"{mass:.2g}") for mass in _masses(model, 9)[1::2]])
+
+
+def _spins(model: Model) -> Floats:
+    low, high = model.domain.chi_eff
+    return np.linspace(min(low, -0.1), max(high, 0.1), _POINTS)
+
+
+def _filled(axis: Any, x: Any, y: Any, values: Any, label: str, **options: Any) -> None:
+    contours = axis.contourf(*np.broadcast_arrays(x, y, values), **{"levels": 14} | options)
+    axis.figure.colorbar(contours, label=label)
+
+
+def dmid_maps(model: Model) -> Figure:
+    """dmid over the two masses, and dmid / Mc^(5/6) over chirp mass with eta and with chi_eff."""
+    figure, axes = panels(1, 3, titled(model, "the distance at which pdet halves"))
+    total, ratio = (
+        _masses(model)[:, None],
+        np.linspace(min(model.domain.mass_ratio[0], 0.9), 1, _POINTS),
+    )
+    binary = binaries(total, ratio)
+    masses = binary["mass_1_detector"], binary["mass_2_detector"]
+    dmid = np.where(masses[1] >= model.domain.mass_2_source[0], model.dmid(**binary), np.nan)
+    _filled(axes[0], *masses, dmid, LABELS["dmid"])
+    axes[0].set(
+        xscale="log",
+        yscale="log",
+        xlabel=r"detector $m_1$ ($M_\odot$)",
+        ylabel=r"detector $m_2$ ($M_\odot$)",
+    )
+    axes[0].set(ylim=(model.domain.mass_2_source[0], None), title=r"$\chi_\mathrm{eff} = 0$")
+
+    chirp = chirp_mass(*masses)
+    _filled(
+        axes[1],
+        chirp,
+        symmetric_mass_ratio(*masses),
+        dmid / chirp ** (5 / 6),
+        LABELS["reduced_dmid"],
+    )
+    axes[1].set(xlim=(chirp[0, -1], None), ylabel=LABELS["eta"], title=r"$\chi_\mathrm{eff} = 0$")
+
+    chirp, spins = chirp_mass(total / 2, total / 2), _spins(model)
+    _filled(
+        axes[2],
+        chirp,
+        spins,
+        model.dmid(**binaries(total, 1.0, spins)) / chirp ** (5 / 6),
+        LABELS["reduced_dmid"],
+    )
+    axes[2].set(ylabel=LABELS["chi_eff"], title="equal masses")
+    for axis in axes[1:]:
+        axis.set(xscale="log", xlabel=LABELS["chirp_mass_detector"])
+    return figure
+
+
+def emax_curve(model: Model) -> Figure:
+    """emax over total mass."""
+    figure, (axis,) = panels(1, 1, f"{model.name}: pdet of a very near binary")
+    for ratio, style in ((1.0, "-"), (0.3, "--")):
+        axis.plot(
+            _masses(model),
+            model.emax(**binaries(_masses(model), ratio)),
+            style,
+            label=f"q = {ratio}",
+        )
+    axis.set(
+        xscale="log", ylim=(0, 1.05), xlabel=LABELS["total_mass_detector"], ylabel=LABELS["emax"]
+    )
+    axis.legend()
+    return figure
+
+
+def sigmoid_curves(model: Model) -> Figure:
+    """pdet over dL / dmid at several masses, on a linear and a logarithmic scale."""
+    figure, axes = panels(1, 2, titled(model, "the fall with distance, equal masses"))
+    x = np.linspace(0, 4.5, _POINTS)
+    for mass in _sample_masses(model):
+        binary = binaries(mass)
+        pdet = model.pdet(**binary, luminosity_distance=x * model.dmid(**binary))
+        for axis in axes:
+            axis.plot(x, pdet, label=rf"{mass:g} $M_\odot$")
+            axis.set(xlabel=r"$d_L / d_\mathrm{mid}$", ylabel="pdet")
+    axes[1].set(yscale="log", ylim=(1e-5, 1.5))
+    axes[0].legend(title="detector total mass")
+    return figure
+
+
+def spin_factor(model: Model) -> Figure:
+    """dmid over its value at chi_eff = 0."""
+    figure, (axis,) = panels(1, 1, titled(model, "spin factor, equal masses"))
+    total, spins = _masses(model)[:, None], _spins(model)
+    factor = np.asarray(model.dmid(**binaries(total, 1.0, spins)) / model.dmid(**binaries(total)))
+    reach = max(np.abs(np.log(factor)).max(), 0.05)
+    label = r"$\ln\,[d_\mathrm{mid} / d_\mathrm{mid}(\chi_\mathrm{eff} = 0)]$"
+    edge = np.ceil(reach * 10) / 10
+    _filled(
+        axis,
+        spins,
+        total,
+        np.log(factor),
+        label,
+        levels=np.linspace(-edge, edge, 21),
+        cmap="RdBu_r",
+    )
+    axis.set(yscale="log", xlabel=LABELS["chi_eff"], ylabel=LABELS["total_mass_detector"])
+    return figure
+
+
+def _replicates(model: Model, models: Sequence[Model] | None) -> Model:
+    """One model whose leaves are stacked over the replicates."""
+    if models is not None:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *models)
+    if model.uncertainty is None:
+        raise InputError(f"{model.name} has no covariance. Pass the models of a bootstrap.")
+    normal = np.random.default_rng(0).normal(size=(_COVARIANCE_DRAWS, len(model.uncertainty.modes)))
+    return jax.vmap(model.perturbed)(normal)
+
+
+def uncertainty_bands(model: Model, *, replicates: Sequence[Model] | None = None) -> Figure:
+    """90 % bands of dmid and emax, from bootstrap `replicates` or else from the covariance."""
+    source = "the covariance" if replicates is None else f"{len(replicates)} bootstrap fits"
+    figure, axes = panels(2, 2, titled(model, f"90 % bands from {source}"))
+    stacked, masses, spins = _replicates(model, replicates), _masses(model), _spins(model)
+
+    def band(
+        axis: Any, x: Floats, quantity: str, binary: dict[str, Any], label: str, unit: Any = 1.0
+    ) -> None:
+        each = jax.vmap(lambda one: getattr(one, quantity)(**binary))(stacked)
+        (line,) = axis.plot(x, getattr(model, quantity)(**binary) / unit, label=label, linewidth=1)
+        axis.fill_between(
+            x,
+            *np.percentile(each, [5, 95], axis=0) / unit,
+            color=line.get_color(),
+            alpha=0.3,
+            linewidth=0,
+        )
+
+    for ratio in (1.0, 0.3):
+        shown = masses[masses * ratio / (1 + ratio) >= 0.999 * model.domain.mass_2_source[0]]
+        binary = binaries(shown, ratio)
+        band(axes[0], shown, "dmid", binary, f"q = {ratio}")
+        band(axes[1], shown, "dmid", binary, f"q = {ratio}", model.dmid(**binary))
+    for mass in _sample_masses(model):
+        band(axes[2], spins, "dmid", binaries(mass, 1.0, spins), rf"{mass:g} $M_\odot$")
+    band(axes[3], masses, "emax", binaries(masses), "q = 1.0")
+
+    labels = LABELS["dmid"], r"$d_\mathrm{mid}$ over the best fit", LABELS["dmid"], LABELS["emax"]
+    for axis, label in zip(axes, labels, strict=True):
+        axis.set(ylabel=label, xscale="log", xlabel=LABELS["total_mass_detector"])
+        axis.legend()
+    axes[2].set(xscale="linear", yscale="log", xlabel=LABELS["chi_eff"])
+    return figure
