@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdet.errors import InputError
+from jaxpdet.population.guarded import with_finite_slopes
 
 CONDITIONS = ("m1", "q", "z")
 
@@ -37,6 +38,9 @@ class Factor(NamedTuple):
     def __call__(self, values: Mapping[str, Any]) -> Array:
         """The log density, with the shape that its variables broadcast to."""
         shape = np.broadcast_shapes(*(np.shape(values[name]) for name in self.variables))
+        return with_finite_slopes(lambda: self._evaluate(values, shape))
+
+    def _evaluate(self, values: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
         result = self.function(
             *(values[name] for name in self.own), **{name: values[name] for name in self.given}
         )

@@ -124,7 +124,7 @@ def node_counts(factors: Sequence[Factor], box: Box) -> dict[str, int]:
     full = {
         "m1": _PANEL * _mass_panels(box.m_low, box.m_high)[1][-1],
         "q": max(16, 6.1 * box.log_span),
-        "z": max(16, 8.2 * math.log1p(box.z_max / box.z_scale)),
+        "z": max(16, 7.3 * math.log1p(box.z_max / box.z_scale)),
         **_SPIN_NODES,
     }
     counts = dict(full)
@@ -154,7 +154,7 @@ def _mass_panels(low: float, high: float) -> tuple[Floats, Floats]:
 
 
 def _panels(bounds: Any, edges: Sequence[Any], unit: Rule) -> Rule:
-    """`unit` on each panel between `bounds`, split at the edges. Panels run along the first axis."""
+    """`unit` on each panel between `bounds`, split at the edges, along the first axis."""
     xp = namespace(bounds, *edges, *unit)
     if edges:
         # An edge beyond the ends splits a panel elsewhere. Clipped, it would put nodes on the end
@@ -201,7 +201,7 @@ def mass_nodes(
 
 
 def redshift_nodes(box: Box, edges: Sequence[Any], count: int, piece: Piece) -> Rule:
-    """Evenly in ln z where light binaries fade out, as pdet falls over a fixed factor in distance."""
+    """Even in ln z where binaries fade out, as pdet falls over a fixed factor in distance."""
     scale = box.z_scale
     cuts = [namespace(z).log1p(namespace(z).maximum(z, 0) / scale) for z in edges]
     ends = np.array([0, math.log1p(box.z_max / scale)])

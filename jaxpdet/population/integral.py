@@ -32,6 +32,7 @@ class Integrand:
         masses: Masses,
         redshifts: Rule,
         spins: Mapping[str, Rule],
+        table_q: Any = None,
     ) -> None:
         self._layout, self._masses = layout, masses
         self._nodes = {"m1": masses.m1, "q": masses.q, "z": redshifts.nodes[:, None, None]}
@@ -54,7 +55,8 @@ class Integrand:
         )
         self._spins_follow_mass = moments.shape[-1] > 1
         self._spins_follow_z = moments.shape[2] > 1
-        q = masses.q if self._spins_follow_mass else layout.nodes()[1]
+        table_q = layout.nodes()[1] if table_q is None else table_q
+        q = masses.q if self._spins_follow_mass else table_q
         if len(moments) == 1:
             self._moments = moments[0].swapaxes(0, 1)
         elif self._spins_follow_mass:
@@ -90,6 +92,13 @@ class Integrand:
             operands = self._rate, modes.z, core, modes.spins, modes.masses
             return self._after_rate(contract("z,az,abr,bc,rvm->cvm", *operands)[None])
         return self.against(contract("az,abr,bc,rvm->zcvm", modes.z, core, *modes[2:]))
+
+    def at_each_node(self, table: Array) -> Array:
+        """The integral over redshift and spins alone, from a table on the mass nodes themselves."""
+        terms = self._rate[:, None, None, None] * table * self._moments
+        terms = terms if self._coupling is None else terms * self._coupling
+        scale = jnp.exp(reduce(jnp.add, self._shifts)) * self._mass_density
+        return terms.sum(axis=(0, 1)) * scale * self._masses.q * mass_scale(self._masses.m1)
 
     def _after_rate(self, table: Array) -> Array:
         weights = self._coupling

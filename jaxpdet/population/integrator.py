@@ -108,10 +108,7 @@ class Integrator:
     def mass_nodes(self, population: Population, piece: Piece) -> tuple[Masses, Any]:
         """The nodes, and whether the population's limits lie in the box."""
         box = self.box
-        low, high = (
-            end if limit is None else float(limit) if namespace(limit) is np else limit  # type: ignore[arg-type]
-            for limit, end in ((population.m_min, box.m_low), (population.m_max, box.m_high))
-        )
+        low, high = _limit(population.m_min, box.m_low), _limit(population.m_max, box.m_high)
         above, below = low >= box.m_low * (1 - _ROUNDING), high <= box.m_high * (1 + _ROUNDING)
         ordered = (low < high, low < box.m_high, high > box.m_low)
         if any(test is False for test in (above, below, *ordered)):
@@ -144,3 +141,7 @@ class Integrator:
     def _fixed_modes(self, count: int, *z_key: Any) -> Modes:
         table_of = self._table_of(grids.redshift_nodes(self.box, *z_key), None)
         return Modes.of(self.model, table_of, count)
+
+
+def _limit(given: Any, default: float) -> Any:
+    return default if given is None else float(given) if namespace(given) is np else given

@@ -25,7 +25,7 @@ from jaxpdet.population.interpolation import chebyshev_nodes, contract, namespac
 from jaxpdet.population.spin_moments import SpinBasis, leading_vectors
 
 _MODE_RANKS = {"z": 16, "spins": 4, "masses": 80}
-_MOST_CHI_EFF_TERMS = 13  # powers beyond this lose too many digits in float32
+_MOST_CHI_EFF_TERMS = 17  # powers beyond this lose too many digits in float32
 
 
 class Universe(NamedTuple):
@@ -63,12 +63,12 @@ class Layout(NamedTuple):
         fineness = box.resolution["pdet"]
         gently = fineness**0.6  # pdet is far smoother in spin than in mass
         spins = SpinBasis(
-            chi_eff=min(max(3, math.ceil(7 * gently)), _MOST_CHI_EFF_TERMS),
+            chi_eff=min(max(3, math.ceil(10 * gently)), _MOST_CHI_EFF_TERMS),
             chi_p=max(2, math.ceil(3 * gently)) if model.form.uses_chi_p else 1,
             component=min(math.ceil(13 * gently), 18),
         )
-        masses = math.ceil(max(12, 8.1 * box.log_span) * fineness)
-        depths = math.ceil(max(6, 3.0 * box.log_span) * fineness)
+        masses = math.ceil(max(12, 6.6 * box.log_span) * fineness)
+        depths = math.ceil(max(8, 3.8 * box.log_span) * fineness)
         return cls(box.m_low, box.m_high, masses, depths, spins)
 
     def nodes(self) -> tuple[Floats, Floats]:
@@ -92,9 +92,9 @@ def on_the_spot() -> Iterator[None]:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _tabulate(
-    form: Form, layout: Layout, coefficients: Any, z: Array, distance: Array, volume: Array
+    form: Form, layout: Layout, coefficients: Any, shells: tuple[Array, Array, Array], at: Any
 ) -> Array:
-    m1, q = layout.nodes()
+    (m1, q), (z, distance, volume) = at or layout.nodes(), shells
     chi_eff, chi_p = (jnp.asarray(spin)[:, None, None] for spin in layout.spins.nodes())
     stretch, distance, volume = (x[:, None, None, None] for x in (1 + z, distance, volume))
     c = {name: jnp.asarray(value, float) for name, value in coefficients.items()}
@@ -104,12 +104,14 @@ def _tabulate(
     return contract("cn,znvm->zcvm", series, pdet) * (volume / (q * mass_scale(m1)))
 
 
-def tabulate(model: Model, layout: Layout, redshifts: Rule, universe: Universe) -> Array:
-    """The table, in Gpc^3 yr. Anything but the layout may be traced."""
+def tabulate(
+    model: Model, layout: Layout, redshifts: Rule, universe: Universe, at: Any = None
+) -> Array:
+    """The table in Gpc^3 yr, or its like `at` other (m1, q). All but the layout may be traced."""
     distance, volume = universe.at(redshifts.nodes)
     volume = model.observing_time * volume * redshifts.weights
     coefficients = dict(model.coefficients)
-    return _tabulate(model.form, layout, coefficients, redshifts.nodes, distance, volume)
+    return _tabulate(model.form, layout, coefficients, (redshifts.nodes, distance, volume), at)
 
 
 def table_change(model: Model, table_of: Callable[[Model], Array], perturbation: Array) -> Array:

@@ -15,9 +15,11 @@ from jax.typing import ArrayLike
 
 from jaxpdet.errors import ConvergenceError, InputError
 from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.inputs import is_traced
 from jaxpdet.model.model import Model
-from jaxpdet.population import trust
+from jaxpdet.population import bins, trust
+from jaxpdet.population import samples as from_samples
 from jaxpdet.population.grids import AXES, Box, most_points
 from jaxpdet.population.integrator import Integrator, Request
 from jaxpdet.population.pdet_table import Universe
@@ -190,6 +192,75 @@ class SelectionTerm:
             trust.require_defined(value)
         return jnp.where(jnp.isnan(value), jnp.nan, jnp.sum(slopes**2))
 
+    def binned_vt(
+        self,
+        *,
+        mass_1_source: ArrayLike,
+        mass_2_source: ArrayLike | None = None,
+        mass_ratio: ArrayLike | None = None,
+        redshift: ArrayLike | None = None,
+        chi_eff: ArrayLike | None = None,
+        masses: Any = None,
+        rate: Any = None,
+        spins: Any = None,
+    ) -> Floats:
+        """The VT of each bin in Gpc^3 yr, to compute once: sum(rates * VT) detections are expected.
+
+        A bin's rate counts all its mergers, in Gpc^-3 yr^-1; it is not a density. A bin holds only
+        binaries with m2 <= m1 inside `mass_range`, and one with none has a VT of 0. Nothing may be
+        traced. The result is float64, with an axis for each set of edges, in the order below.
+
+        Args:
+            mass_1_source: rising bin edges of the heavier mass, in Msun.
+            mass_2_source, mass_ratio: the edges of one of these.
+            redshift: edges. Without them, one shell reaches `z_max`.
+            chi_eff: edges, in place of `spins`. chi_eff is uniform within a bin.
+            masses: a smooth ln p(m1, q) that spreads mergers within each bin; its norm does not
+                matter. By default they are uniform in the two binned variables.
+            rate: as for `log_vt`. It multiplies the rates of the bins.
+            spins: as for `log_vt`.
+        """
+        edges = {
+            "mass_1_source": mass_1_source,
+            "mass_2_source": mass_2_source,
+            "mass_ratio": mass_ratio,
+            "redshift": redshift,
+            "chi_eff": chi_eff,
+        }
+        return bins.binned_vt(self._integrator, edges, masses=masses, rate=rate, spins=spins)
+
+    def log_vt_from_samples(
+        self,
+        samples: Mapping[str, ArrayLike],
+        *,
+        weights: ArrayLike | None = None,
+        rate: Callable[[Array], Any] | None = None,
+        cosmology: Cosmology | None = None,
+        luminosity_distance: Callable[[Array], Any] | None = None,
+        differential_comoving_volume: Callable[[Array], Any] | None = None,
+    ) -> Array:
+        """ln VT in Gpc^3 yr of weighted samples, from a simulation or a flow. All may be traced.
+
+        Args:
+            samples: columns `mass_1_source` and `mass_2_source` (Msun, either order, not bound by
+                `mass_range`) and spins as for `Model.pdet`. Each is integrated to `z_max`, unless
+                there is a `redshift` column.
+            weights: each sample's share of the population, 1 / N by default; they are not
+                normalised for you. With a `redshift` column they are required: p(masses, spins)
+                R(z) / R(0), over N times the density that the samples were drawn from.
+            rate: ln R(z) / R(0), which multiplies the weights.
+            cosmology, luminosity_distance, differential_comoving_volume: as for `log_vt`.
+        """
+        universe = self._universe(cosmology, luminosity_distance, differential_comoving_volume)
+        return from_samples.log_vt_from_samples(
+            self._integrator,
+            samples,
+            weights,
+            rate,
+            universe or Universe(self.cosmology),
+            check=self.check,
+        )
+
     def _defined(self, request: Request) -> Array:
         value = self._integrator.log_vt(request)
         if not is_traced(value):
@@ -239,8 +310,8 @@ class SelectionTerm:
 
 
 def _is_positive(value: Any) -> bool:
-    is_number = isinstance(value, numbers.Real | np.ndarray | Array) and not np.ndim(value)
-    return is_number and not is_traced(value) and 0 < float(value) < math.inf
+    is_number = isinstance(value, numbers.Real | np.ndarray | Array)
+    return is_number and not (np.ndim(value) or is_traced(value)) and 0 < float(value) < math.inf
 
 
 def _by_axis(resolution: Any) -> dict[str, float]:
@@ -260,7 +331,8 @@ def _check_cosmology(cosmology: Any) -> None:
             f"{type(cosmology).__name__}. For any other, give log_vt the functions "
             "luminosity_distance and differential_comoving_volume."
         )
-    H0, Om0 = values = cosmology.H0, cosmology.Om0
+    values: tuple[Any, Any] = cosmology.H0, cosmology.Om0
+    H0, Om0 = values
     if any(map(np.ndim, values)) or not (
         (is_traced(H0) or _is_positive(H0)) and (is_traced(Om0) or 0 <= float(Om0) <= 1)
     ):

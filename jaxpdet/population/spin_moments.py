@@ -150,10 +150,10 @@ def _aligned(count: int) -> Kinematics:
 def _precessing(basis: SpinBasis) -> Kinematics:
     """chi_p is no polynomial: interpolate in magnitudes and angles, and keep the leading ranks."""
     n, x = basis.component, chebyshev_nodes(basis.component)
-    share = chebyshev_nodes(basis.chi_eff)[:, None, None, None, None] / 2
+    share = chebyshev_nodes(math.ceil(0.6 * basis.chi_eff))[:, None, None, None, None] / 2
     a_1, a_2, cos_1, cos_2 = np.meshgrid(x, x, np.cos(np.pi * x), np.cos(np.pi * x), indexing="ij")
     terms = basis.at(*spins_from_components(1 - share, share, a_1, a_2, cos_1, cos_2, np))
-    terms = np.moveaxis(terms, -1, 1).reshape(basis.chi_eff, -1, n * n, n * n)
+    terms = np.moveaxis(terms, -1, 1).reshape(len(share), -1, n * n, n * n)
     # pdet's own coefficients fall at least this fast, so high degrees may be less accurate.
     degree = np.add.outer(np.arange(basis.chi_eff), np.arange(basis.chi_p)).ravel()
     weighted = terms * 0.25 ** degree[:, None, None]

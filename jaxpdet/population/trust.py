@@ -1,4 +1,4 @@
-"""How far an integral can be trusted: its quadrature error, and what it leaves out or extrapolates."""
+"""How far an integral can be trusted: its error, and what it leaves out or extrapolates."""
 
 import dataclasses
 import math
@@ -16,6 +16,7 @@ from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.model.domain import Domain
 from jaxpdet.model.inputs import is_traced
+from jaxpdet.model.model import Model
 from jaxpdet.population.factors import CONDITIONS, Factor
 from jaxpdet.population.grids import Piece
 from jaxpdet.population.integrator import Integrator, Request
@@ -176,14 +177,24 @@ def check(integrator: Integrator, request: Request, value: Array) -> None:
                 f"masses; that part would add about {beyond:.2%} to VT. Widen mass_range, or pass "
                 "m_min and m_max if the population is meant to stop there."
             )
-        if (share := float(outside_domain(integrator, request, value))) > MOST_OUTSIDE_DOMAIN:
-            problems.append(
-                f"{share:.0%} of VT comes from outside the domain that {integrator.model.name} was "
-                "fitted on (model.domain), where pdet is an extrapolation. Use a model fitted to "
-                "injections that cover this population."
-            )
+        share = float(outside_domain(integrator, request, value))
+        problems += extrapolation(integrator.model, share)
+    warn(problems, stacklevel=4)
+
+
+def extrapolation(model: Model, share: float) -> list[str]:
+    if share <= MOST_OUTSIDE_DOMAIN:
+        return []
+    return [
+        f"{share:.0%} of VT comes from outside the domain that {model.name} was fitted on "
+        "(model.domain), where pdet is an extrapolation. Use a model fitted to injections that "
+        "cover this population."
+    ]
+
+
+def warn(problems: Sequence[str], stacklevel: int) -> None:
     for problem in problems:
-        warnings.warn(problem, JaxpdetWarning, stacklevel=3)
+        warnings.warn(problem, JaxpdetWarning, stacklevel=stacklevel)
 
 
 def require_defined(value: Array) -> None:
