@@ -18,9 +18,13 @@ from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.model import Model
 
 _MAX_COUNT = 20_000_000
-_CELLS = (48, 12, 96)  # in ln m1, in the range of m2, and in redshift
-_LOG_UNIFORM_SHARE = 0.2  # of secondaries, which serves unequal masses; the rest are uniform
-_DEFENSIVE_SHARE = 0.03  # of redshifts ignore pdet, so that no weight is unbounded
+# Cells in ln m1, in the range of m2 (finer at its light end) and in redshift (finer nearby).
+_ALONG = np.linspace(0, 1, 49)
+_ACROSS = np.linspace(0, 1, 17) ** 2
+_OUTWARDS = np.linspace(0, 1, 97) ** 3
+# These shares are spread evenly over the cells, so that no weight is unbounded.
+_EVEN_IN_MASS = 0.25
+_EVEN_IN_REDSHIFT = 0.03
 _SPIN_DENSITY = 0.25  # magnitudes uniform on [0, 1], tilts isotropic
 _LOG_PDET_FLOOR = -55.0  # adds nothing to a sum, and keeps g / pdet finite in float32
 _CHUNK = 2**16
@@ -56,18 +60,15 @@ def draw_pseudo_injections(
     low, high = _checked(frame, mass_range, z_max, count)
     random = np.random.default_rng(seed)
     with jax.enable_x64(True):
-        mass_1, mass_2, cell, density = _draw_masses(low, high, count, random)
-        edges = z_max * np.linspace(0, 1, _CELLS[2] + 1) ** 3
-        z, z_density = _draw_redshifts(
-            edges, _redshift_shares(model, low, high, edges, cosmology), cell, random
-        )
+        shares = _cell_shares(model, low, high, z_max, cosmology)
+        mass_1, mass_2, z, density = _draw(shares, low, high, z_max, count, random)
         spins = {
             **{f"a_{body}": random.uniform(0, 1, count) for body in "12"},
             **{f"cos_tilt_{body}": random.uniform(-1, 1, count) for body in "12"},
         }
         rows = {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": z, **spins}
         log_pdet = np.maximum(_log_pdet(model, rows, cosmology), _LOG_PDET_FLOOR)
-        density *= z_density * _SPIN_DENSITY
+        density *= _SPIN_DENSITY
         if frame == "source":
             columns = {"mass_1": mass_1, "mass_ratio": mass_2 / mass_1, "redshift": z}
             density *= mass_1
@@ -126,56 +127,46 @@ def _checked(frame: str, mass_range: Any, z_max: float, count: int) -> tuple[flo
     return float(mass_range[0]), float(mass_range[1])
 
 
-def _draw_masses(
-    low: float, high: float, count: int, random: np.random.Generator
-) -> tuple[Floats, Floats, Any, Floats]:
-    """Both masses, the cell of each pair, and the density in (m1, m2)."""
-    along, across = 1 - random.random((2, count))  # in (0, 1], so that m2 has a range
-    mass_1 = np.minimum(low * (high / low) ** along, high)
-    mass_2 = np.where(
-        random.random(count) < _LOG_UNIFORM_SHARE,
-        low * (mass_1 / low) ** across,
-        low + (mass_1 - low) * across,
-    ).clip(low, mass_1)
-    secondary = (1 - _LOG_UNIFORM_SHARE) / (mass_1 - low) + _LOG_UNIFORM_SHARE / (
-        mass_2 * np.log(mass_1 / low)
-    )
-    places = along, np.log(mass_2 / low) / np.log(mass_1 / low)
-    i, j = (np.minimum(x * n, n - 1).astype(int) for x, n in zip(places, _CELLS[:2], strict=True))
-    return mass_1, mass_2, i * _CELLS[1] + j, secondary / (mass_1 * math.log(high / low))
-
-
-def _redshift_shares(
-    model: Model, low: float, high: float, edges: Floats, cosmology: Cosmology
+def _cell_shares(
+    model: Model, low: float, high: float, z_max: float, cosmology: Cosmology
 ) -> Floats:
-    """For each mass cell, the share of detections in each redshift cell, if R goes as (1 + z)^2."""
-    along, across = ((np.arange(n) + 0.5) / n for n in _CELLS[:2])
-    mass_1 = low * (high / low) ** along[:, None, None, None]
-    z = (edges[1:] + edges[:-1]) / 2
+    """The probability of each cell: mostly its share of the detections of a broad population."""
+    along, across, outwards = ((e[1:] + e[:-1]) / 2 for e in (_ALONG, _ACROSS, _OUTWARDS))
+    mass_1 = low * (high / low) ** along[:, None]
+    mass_2, z = low + (mass_1 - low) * across, z_max * outwards
     pdet = model.pdet(
-        mass_1_source=mass_1,
-        mass_2_source=low * (mass_1 / low) ** across[:, None, None],
+        mass_1_source=mass_1[..., None, None],
+        mass_2_source=mass_2[..., None, None],
         redshift=z[:, None],
         chi_eff=np.array([-0.3, 0.0, 0.3, 0.7]),
         chi_p=0.4,
         cosmology=cosmology,
     )
-    volume = host_distances(cosmology, z).differential_comoving_volume * (1 + z) * np.diff(edges)
-    detections = (np.asarray(pdet) @ [0.2, 0.5, 0.25, 0.05] * volume).reshape(-1, len(z)) + 1e-300
-    detections /= detections.sum(axis=1, keepdims=True)
-    return (1 - _DEFENSIVE_SHARE) * detections + _DEFENSIVE_SHARE / len(z)
+    # That population has p(m1) ~ m1^-2.5, p(m2 given m1) ~ m2 and a rate ~ (1 + z)^2.
+    volume = host_distances(cosmology, z).differential_comoving_volume * np.diff(_OUTWARDS)
+    detections = np.asarray(pdet) @ [0.2, 0.5, 0.25, 0.05] * volume * (1 + z) + 1e-200
+    reach = detections.sum(axis=-1)
+    in_mass = reach * mass_1**-1.5 * mass_2 * np.diff(_ACROSS) / (mass_1 + low)
+    in_mass = (1 - _EVEN_IN_MASS) * in_mass / in_mass.sum() + _EVEN_IN_MASS / in_mass.size
+    in_z = (1 - _EVEN_IN_REDSHIFT) * detections / reach[..., None] + _EVEN_IN_REDSHIFT / len(z)
+    return in_mass[..., None] * in_z
 
 
-def _draw_redshifts(
-    edges: Floats, shares: Floats, cell: Any, random: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Redshifts, uniform in z^3 within a cell, and their density given the masses."""
-    # Each row of shares sums to 1, so one search of the running sum serves every mass cell.
-    place = np.searchsorted(np.cumsum(shares), cell + random.random(len(cell)))
-    shell = np.clip(place - cell * shares.shape[1], 0, shares.shape[1] - 1)
-    widths = np.diff(edges**3)[shell]
-    z = np.cbrt(edges[shell + 1] ** 3 - widths * random.random(len(cell))).clip(max=edges[-1])
-    return z, shares[cell, shell] * 3 * z**2 / widths
+def _draw(
+    shares: Floats, low: float, high: float, z_max: float, count: int, random: np.random.Generator
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Both masses and the redshift, and their density. A cell is even in ln m1, m2 and z^3."""
+    cells = np.unravel_index(random.choice(shares.size, count, p=shares.ravel()), shares.shape)
+    density, places = shares[cells], []
+    for edges, cell in zip((_ALONG, _ACROSS, _OUTWARDS**3), cells, strict=True):
+        width = np.diff(edges)[cell]
+        places.append(edges[cell + 1] - width * random.random(count))  # never 0, so m2 has a range
+        density /= width
+    mass_1 = np.minimum(low * (high / low) ** places[0], high)
+    mass_2 = np.minimum(low + (mass_1 - low) * places[1], mass_1)
+    z = z_max * np.cbrt(places[2])
+    density *= 3 * z**2 / (z_max**3 * mass_1 * math.log(high / low) * (mass_1 - low))
+    return mass_1, mass_2, z, density
 
 
 def _log_pdet(model: Model, rows: Mapping[str, Floats], cosmology: Cosmology) -> Floats:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from functools import partial
+from functools import cache, partial
 
 import h5py
 import numpy as np
@@ -71,12 +71,22 @@ def test_one_campaign_gives_one_vt_in_every_layout(case, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_one_campaign_gives_one_fit_in_every_layout(tmp_path):
-    direct = jaxpdet.Campaign(
-        found=simulated().rows, total_generated=simulated().total, observing_time=1, draw="o3-bbh"
-    )
-    expected = jaxpdet.fit(direct, form="paper").model
+    @cache
+    def fitted_without_a_file(weight):
+        # A cumulative file gives a whole run one weight, which a form's weak prior can feel.
+        campaign = jaxpdet.Campaign(
+            found=simulated().rows,
+            weights=np.full(len(simulated()), weight),
+            total_generated=simulated().total * weight,
+            observing_time=1,
+            draw="o3-bbh",
+        )
+        return jaxpdet.fit(campaign, form="paper").model
+
     for case in sorted(CASES.keys() - {"gwtc-2 o3a"}):
-        model = jaxpdet.fit(written_and_read(case, tmp_path), form="paper").model
+        campaign = written_and_read(case, tmp_path)
+        model = jaxpdet.fit(campaign, form="paper").model
+        expected = fitted_without_a_file(round(campaign.row_weights[0], 9))
         assert model.observing_time == pytest.approx(YEARS[CASES[case][1]])
         for name, error in expected.errors.items():
             assert abs(model.coefficients[name] - expected.coefficients[name]) <= 0.01 * error, case

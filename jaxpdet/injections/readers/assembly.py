@@ -17,6 +17,7 @@ from jaxpdet.injections.readers.runs import SEMIANALYTIC, Exposure
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
 
+_MAX_REDSHIFT = 200
 _SAMPLE = 2000  # rows that are enough to tell laws and cosmologies apart
 _FILE_TO_FIT = {
     "o3": "endo3_bbhpop-LIGO-T2100113-v12.hdf5 (jaxpdet download o3-bbh)",
@@ -59,6 +60,11 @@ def _provenance(name: str, contents: Contents, options: Options) -> dict[str, An
 
 def assemble(name: str, contents: Contents, options: Options) -> Campaign:
     weights = contents.weights
+    if (farthest := np.max(contents.found["redshift"], initial=0)) > _MAX_REDSHIFT:
+        raise InputError(
+            f"A found injection has the redshift {farthest:.4g}; expected at most {_MAX_REDSHIFT}."
+            " Check that the column is not a distance."
+        )
     bare = Campaign(
         found=contents.found,
         total_generated=contents.exposure.total_generated,

@@ -52,6 +52,7 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
         if not says_what_is_found:
             _check_all_are_found(table.header)
         choice = _without_unclear_prior(choice, options)
+        _check_spins_of_density(choice)
         values = _values(table, choice)
     count = len(next(iter(values.values())))
     is_found = _is_found(values, thresholds, count) & options.row_mask(count)
@@ -67,8 +68,9 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
             "Every draw would count as found. Name the column that marks the found ones with"
             " --column found=COLUMN (columns= in Python)."
         )
-    is_own_sample = not options.has_draw and (
-        count == exposure.total_generated or (log_density is None and not is_found.all())
+    # A cut table that has densities can be reweighted. One without is refused as a sample.
+    is_own_sample = not (options.has_draw or is_found.all()) and (
+        count == exposure.total_generated or log_density is None
     )
     both = all(name in values for name in _DISTANCES)
     return Contents(
@@ -142,6 +144,16 @@ def _without_unclear_prior(choice: Choice, options: Options) -> Choice:
         )
     positions = {name: at for name, at in choice.positions.items() if name != "prior"}
     return Choice(positions, choice.frame, choice.spins)
+
+
+def _check_spins_of_density(choice: Choice) -> None:
+    converts_spins = choice.spins or choice.positions.keys() & {"spin_1x", "tilt_1"}
+    if converts_spins and "log_draw_density" in choice.positions:
+        raise InputError(
+            "log_draw_density must be a density in the table's own spin columns, and those must be"
+            " a_1, a_2, cos_tilt_1 and cos_tilt_2, or spin_1z and spin_2z, or chi_eff. Convert"
+            " both, and leave out --spins."
+        )
 
 
 def _is_found(values: dict[str, Any], thresholds: dict[str, Any], count: int) -> Mask:
