@@ -83,6 +83,11 @@ def choose_parameters(
     if held & freed:
         raise InputError(f"{flat_names(form)[min(held & freed)]} cannot be both fixed and free.")
     held |= {k for name in form.held for k in _entries(form, name)} - freed
+    for name, (low, high) in form.bounds().items():
+        if name in fixed and not callable(low) and not low < fixed[name] <= (high or np.inf):
+            raise InputError(
+                f"{name} must lie above {low} and up to {high or np.inf}; got {fixed[name]}."
+            )
     if len(held) == len(vector):
         raise InputError("Every coefficient is fixed, so there is nothing to fit.")
     return Parameters(form, tuple(k for k in range(len(vector)) if k not in held)), vector

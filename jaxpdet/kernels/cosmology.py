@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import Floats, gauss_legendre
 
 SPEED_OF_LIGHT = 299_792.458  # km/s
 _MPC3_PER_GPC3 = 1e9
 _RULE = [(float(node), float(weight)) for node, weight in zip(*gauss_legendre(16), strict=True)]
 _NEWTON_STEPS = 5
+_FIELDS = ("H0", "Om0")
 
 
 def _mean_integrand(span: Any, matter: Any, xp: Any) -> Any:
@@ -94,7 +96,7 @@ class HostDistances(NamedTuple):
     differential_comoving_volume: Floats
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, kw_only=True)
 class Cosmology:
     """A flat LCDM cosmology. `H0` is in km/s/Mpc; both fields may be traced.
@@ -105,6 +107,22 @@ class Cosmology:
 
     H0: ArrayLike = 67.9
     Om0: ArrayLike = 0.3065
+
+    def __post_init__(self) -> None:
+        if isinstance(self.H0, float | int) and not 0 < self.H0 < np.inf:
+            raise InputError(f"H0 must be positive, in km/s/Mpc; got {self.H0}.")
+        if isinstance(self.Om0, float | int) and not 0 <= self.Om0 <= 1:
+            raise InputError(f"Om0 must be in [0, 1]; got {self.Om0}.")
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _FIELDS], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "Cosmology":
+        # JAX puts gradients and axis numbers in the leaves, so they go unchecked.
+        cosmology = object.__new__(cls)
+        vars(cosmology).update(zip(_FIELDS, leaves, strict=True))
+        return cosmology
 
     def _with(self, value: ArrayLike) -> tuple[Array, Array, Array]:
         """The value, the Hubble distance and Om0, in the precision of the value."""

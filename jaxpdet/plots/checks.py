@@ -7,15 +7,17 @@ import numpy as np
 
 from jaxpdet.fitting import BinnedFit, CumulativeCounts
 from jaxpdet.kernels.binary import chirp_mass
-from jaxpdet.model.model import Model
-from jaxpdet.plots.style import LABELS, TYPICAL_CHI_P, Figure, panels, pyplot
+from jaxpdet.plots.style import LABELS, Figure, panels, pyplot
 
 _FEWEST_SHOWN = 30  # emptier bins have error bars that hide the rest
 _KS_95 = 1.358
 
 
-def binned_results(binned: BinnedFit, *, model: Model | None = None) -> Figure:
-    """dmid / Mc^(5/6) and emax of each mass bin, beside a model's values at the same masses."""
+def binned_results(binned: BinnedFit) -> Figure:
+    """dmid / Mc^(5/6) and emax of each mass bin.
+
+    A bin holds source-frame masses fixed, so its dmid and emax are not those of a `Model`.
+    """
     figure, axes = panels(
         1, 3, f"Mass-binned fit, with bins of at least {_FEWEST_SHOWN} found injections"
     )
@@ -39,20 +41,10 @@ def binned_results(binned: BinnedFit, *, model: Model | None = None) -> Figure:
             getattr(binned, f"{name}_error")[shown] / unit,
         )
         axis.errorbar(mass_1 + mass_2, values, errors, fmt="none", color="0.75", zorder=0)
-        dots = axis.scatter(
-            mass_1 + mass_2, values, c=mass_2 / mass_1, s=18, vmin=0, vmax=1, label="bins"
-        )
-        if model is not None:
-            fitted = getattr(model, name)(
-                mass_1_detector=mass_1, mass_2_detector=mass_2, chi_p=TYPICAL_CHI_P
-            )
-            axis.plot(
-                mass_1 + mass_2, fitted / unit, "+", color="C3", markersize=4, label=model.name
-            )
+        dots = axis.scatter(mass_1 + mass_2, values, c=mass_2 / mass_1, s=18, vmin=0, vmax=1)
         axis.set(xscale="log", xlabel=LABELS["total_mass_detector"])
     axes[1].set(ylabel=LABELS["reduced_dmid"])
     axes[2].set(ylabel=LABELS["emax"])
-    axes[1].legend()
     figure.colorbar(dots, label="mass ratio")
     return figure
 
@@ -79,6 +71,8 @@ def cumulative_counts(counts: Sequence[CumulativeCounts]) -> Figure:
         bottom.plot(
             item.values, 100 * (item.found / item.found[-1] - item.predicted / item.predicted_total)
         )
+        if "mass" not in item.variable:
+            bottom.locator_params(axis="x", nbins=5)
         bottom.set(xlabel=LABELS[item.variable], ylabel="excess (%)")
     figure.axes[0].legend()
     return figure

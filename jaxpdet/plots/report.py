@@ -55,7 +55,7 @@ def write_report(
         replicates = bootstrap.models if bootstrap else None
         figures["uncertainty"] = lambda: response.uncertainty_bands(model, replicates=replicates)
     if binned:
-        figures["binned"] = lambda: checks.binned_results(binned, model=model)
+        figures["binned"] = lambda: checks.binned_results(binned)
     if counts:
         figures["counts"] = lambda: checks.cumulative_counts(counts)
     if counts_in_bins:

@@ -55,11 +55,11 @@ def chi_eff_density(chi_eff: Floats, q: Floats, laws: tuple[SpinLaw, SpinLaw]) -
 
 def component_density(rows: Columns, laws: tuple[SpinLaw, SpinLaw]) -> Floats:
     """The density of the spin columns themselves: magnitudes and tilts, or spin_1z and spin_2z."""
-    density = 1.0
+    density = np.ones(())
     for body, law in enumerate(laws, start=1):
         if "a_1" in rows:
             tilt = law.tilt_density(rows[f"cos_tilt_{body}"])
             density = density * law.magnitude_density(rows[f"a_{body}"]) * tilt
         else:
             density = density * _along_axis(law)(rows[f"spin_{body}z"])
-    return np.asarray(density)
+    return density

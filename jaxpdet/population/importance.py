@@ -1,4 +1,8 @@
-"""Importance ratios of a population at rows of known density: injections or posterior samples."""
+"""Importance ratios of a population at rows of known density: injections or posterior samples.
+
+Kept arrays are copied before they meet a tracer, as JAX remembers the precision in which it first
+met each array.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -89,6 +93,7 @@ class Importance:
         The arguments are those of `SelectionTerm.log_vt`.
         """
         rest = dict(keywords)
+        log_volume: Any
         cosmology, distance, volume = (rest.pop(name, None) for name in Universe._fields)
         if cosmology is None and distance is None and volume is None:
             frame, log_volume = self._rows, self._log_volume
@@ -107,7 +112,7 @@ class Importance:
             if part.mixture is not None:  # its parts may differ in their spin coordinates
                 return log_weighted_sum([(weight, of(each)) for weight, each in part.mixture])
             spins, log_density = self._in_coordinates(part.spin_coordinates)
-            return part.log_density({**frame, **spins}) + (log_volume - log_density)
+            return part.log_density({**frame, **spins}) + (log_volume - log_density.copy())
 
         return of(as_population(population, rest))
 
@@ -180,7 +185,7 @@ class Importance:
             slope = jax.jvp(distance, (z,), (jnp.ones_like(z),))[1]
         element = (volume or cosmology.differential_comoving_volume)(z)
         element /= (1 + z) ** 2 * slope * nodes**2
-        redshift = observed * at_rows(z / nodes)
+        redshift = observed.copy() * at_rows(z / nodes)
         stretch = 1 + self._rows["redshift"]
         frame = {
             name: self._rows[name] * stretch / (1 + redshift)
@@ -195,6 +200,8 @@ def log_sums(log_terms: Array, groups: Any, count: int) -> tuple[Array, Array]:
 
     A group with no weight gives -inf and inf, with a zero gradient.
     """
+
+    groups = groups.copy()
 
     def total(terms: Array) -> Array:
         return jax.ops.segment_sum(terms.sum(axis=1), groups, count, indices_are_sorted=True)

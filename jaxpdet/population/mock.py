@@ -73,16 +73,13 @@ def mock_catalog(
     if size is not None and not (0 <= size < math.inf and size == int(size)):
         raise InputError(f"size must be a whole number, not negative; got {size}.")
     random = np.random.default_rng(seed)
+    # Also where the size is given: the term refuses or warns of what it cannot integrate.
+    scale = 1.0 if local_rate is None else local_rate
+    mean = float(expected_count(term, population, local_rate=scale, **keywords))
+    count = int(random.poisson(mean) if size is None else size)
+    if count and mean == 0:
+        raise InputError("No binary of this population can be detected: its VT is 0.")
     with jax.enable_x64(True):
-        # Also where the size is given: the term refuses or warns of what it cannot integrate.
-        mean = float(
-            expected_count(
-                term, population, local_rate=1.0 if local_rate is None else local_rate, **keywords
-            )
-        )
-        count = int(random.poisson(mean) if size is None else size)
-        if count and mean == 0:
-            raise InputError("No binary of this population can be detected: its VT is 0.")
         detected, dimensions = _detected_density(term, population, keywords)
         return _rejection_sample(detected, dimensions, count, random)
 
@@ -98,6 +95,8 @@ def _detected_density(
     cosmology, distance, volume = (rest.pop(name, None) for name in Universe._fields)
     cosmology, binaries = cosmology or term.cosmology, as_population(population, rest)
     (low, high), spin_names = term.mass_range, binaries.spin_coordinates
+    # A copy: JAX remembers the precision in which it first met an array.
+    model = term.model.with_coefficients({})
 
     def detected(unit: Any) -> tuple[dict[str, Array], Array]:
         length = unit[0] * math.log(high / low)
@@ -113,7 +112,7 @@ def _detected_density(
             "mass_2_detector": mass_2 * (1 + z),
             "luminosity_distance": (distance or cosmology.luminosity_distance)(z),
         }
-        pdet = term.model.pdet(**observed, **(spins or {"chi_eff": 0.0, "chi_p": 0.0}))  # type: ignore[arg-type]
+        pdet = model.pdet(**observed, **(spins or {"chi_eff": 0.0, "chi_p": 0.0}))  # type: ignore[arg-type]
         measure = mass_2 * length * unit[2] * (volume or cosmology.differential_comoving_volume)(z)
         density = jnp.exp(binaries.log_density(source | spins)) * pdet * measure / (1 + z)
         return source | observed | spins, density
@@ -154,7 +153,7 @@ def _rejection_sample(
     while chunks < _FEWEST_CHUNKS or len(kept["score"]) < count:
         rows, weights, _ = propose()
         ceiling, chunks = max(ceiling, weights.max()), chunks + 1
-        new = {**rows, "score": weights / (1 - random.random(_CHUNK))}
+        new: dict[str, Any] = {**rows, "score": weights / (1 - random.random(_CHUNK))}
         kept = {name: np.append(kept.get(name, []), column) for name, column in new.items()}
         kept = {name: column[kept["score"] > ceiling] for name, column in kept.items()}
         if len(kept["score"]) + 100 < _LOWEST_EFFICIENCY * chunks * _CHUNK:

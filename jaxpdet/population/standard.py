@@ -94,6 +94,7 @@ class PowerLawPeak:
     """The LVK's Power Law + Peak, for `masses=`: ln p(m1, q), source frame, masses in Msun.
 
     p(m1) is normalised, and so is p(q given m1). Both masses are tapered above `m_min`.
+    The selection term is faster if the `Population` is given that `m_min` too.
 
     Attributes:
         alpha: the power law is m1^-alpha.
@@ -123,9 +124,9 @@ class PowerLawPeak:
 
     @property
     def edges(self) -> dict[str, list[Any]]:
-        """Where the density jumps or turns fast, for the `edges=` of a `Population`."""
-        taper = [self.m_min, self.m_min + self.delta_m]
-        return {"m1": [*taper, self.m_max, self.m_limit], "m2": taper}
+        """Where the density jumps or turns fast. `SelectionTerm` splits its integrals there."""
+        primary = [self.m_min, self.m_min + self.delta_m, self.m_max, self.m_limit]
+        return {"m1": primary, "m2": [self.m_min]}
 
     def __call__(self, mass_1_source: ArrayLike, mass_ratio: ArrayLike) -> Array:
         """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
@@ -214,7 +215,7 @@ class PowerLawRate:
     def __call__(self, redshift: ArrayLike) -> Array:
         """ln R(z) / R(0)."""
         _check(self)
-        return self.kappa * jnp.log1p(_floats(redshift))
+        return jnp.log1p(_floats(redshift)) * self.kappa
 
 
 @jax.tree_util.register_dataclass

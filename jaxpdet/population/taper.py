@@ -59,7 +59,8 @@ def _horner(coefficients: Array, t: Array) -> Array:
     x, total = 2 * t - 1, coefficients[-1]
     for k in reversed(range(_DEGREE)):
         total = total * x + coefficients[k]
-    return total
+    # The selection also keeps XLA from merging the loop into a slower kernel for the next sum.
+    return jnp.where(t <= 1, total, jnp.nan)
 
 
 @jax.custom_jvp

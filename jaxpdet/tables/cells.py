@@ -17,6 +17,11 @@ _NUMBER = re.compile(
 )
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Digits in threes, where a second mark or a space shows which is the decimal one.
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?:(,)\d{3}(?:,\d{3})*\.\d+|(\.)\d{3}(?:\.\d{3})*,\d+"
+    r"|(?:([\xa0\u202f'])\d{3})+(?:[.,]\d+)?)"
+)
 _TRUTH = dict.fromkeys(["true", "t", "yes", "y"], True) | dict.fromkeys(
     ["false", "f", "no", "n"], False
 )
@@ -37,6 +42,8 @@ def _trimmed(cell: str) -> str:
 def number(cell: str) -> float | None:
     """The value of a cell, with either decimal mark, or None if it is not a number."""
     text = _trimmed(cell)
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1] or grouped[2] or grouped[3], "")
     match = _NUMBER.fullmatch(text)
     if match is None:
         return float(text) if _NOT_FINITE.fullmatch(text) else None

@@ -68,6 +68,12 @@ def _counts_rows(rows: list[list[str]]) -> bool:
     return any(first == [str(i + start) for i in range(len(rows))] for start in (0, 1))
 
 
+def _counts_columns(cells: list[str]) -> bool:
+    """Whether this is the header that pandas gives to columns with no names."""
+    names = cells[1:] if cells[:1] == [""] else cells
+    return len(names) > 1 and names == [str(i) for i in range(len(names))]
+
+
 def _try(
     lines: Sequence[str], delimiter: str, expected: Collection[str]
 ) -> tuple[tuple[int, ...], Layout]:
@@ -103,6 +109,8 @@ def _try(
     if candidates:
         (good, named, _, known, _), line_index, header = max(candidates)
         above = line_index + 1
+    elif plain and width and _counts_columns(rows[plain[0]]):
+        good, named, known, header, above = False, False, 0, rows[plain[0]], plain[0] + 1
     else:
         good, named, known, header = False, False, 0, numbered(width)
         above = min([first, *(i for i in plain if numeric[i] and len(rows[i]) == width)])

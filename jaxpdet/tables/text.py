@@ -22,6 +22,7 @@ _SAMPLE_LINES = 200
 _MAX_COMMENT_LINES = 5000
 _SAMPLE_CHARACTERS = 2**18
 _RULE = re.compile(r"[-=+:|\s]*(?:---|===)[-=+:|\s]*")
+_SUMMARY = re.compile(r"\s*(?:(?:grand )?totals?|sum|mean|average):?\s*", re.IGNORECASE)
 _END_OF_FILE = "\x1a"  # as DOS programs write it
 _SUSPECT_STARTS = frozenset(["", " ", "\t", "\xa0", "#", "%", "-", "=", "+", ":", _END_OF_FILE])
 
@@ -96,6 +97,11 @@ class TextTable(Table):
                     flat += cells
                 if not lines:
                     return
+                if _SUMMARY.fullmatch(name := flat[-width]):
+                    raise InputError(
+                        f"{self.label}, row {start + len(lines)} (line {lines[-1]}): {name!r} looks"
+                        " like a summary of the rows above, not a binary. Remove or rename it."
+                    )
                 yield Block({i: flat[i::width] for i in positions}, start, len(lines), lines)
                 start += len(lines)
 

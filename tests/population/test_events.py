@@ -92,7 +92,9 @@ def test_one_likelihood_from_every_layout(float64):
     assert moved == pytest.approx(Events(detector).log_likelihood(population(), cosmology=other))
     assert moved == pytest.approx(Events(detector, cosmology=other).log_likelihood(population()))
     own = Events(samples).log_likelihood(
-        population(), cosmology=other, luminosity_distance=other.luminosity_distance
+        population(),
+        luminosity_distance=other.luminosity_distance,
+        differential_comoving_volume=other.differential_comoving_volume,
     )
     assert own == pytest.approx(moved)
 

@@ -53,10 +53,14 @@ class Flexible(SigmoidForm):
         sizes = self.mass_terms, self.slope_terms, self.curvature_terms, self.shape_terms
         if not all(isinstance(size, int) and 1 <= size <= 100 for size in sizes):
             raise InputError(f"Each series needs from 1 to 100 terms; got {sizes}.")
-        if not self.smoothing > 0:
-            raise InputError(f"smoothing must be positive; got {self.smoothing}.")
-        if self.chirp_mass_range and not 0 < self.chirp_mass_range[0] < self.chirp_mass_range[1]:
-            raise InputError(f"chirp_mass_range must be (low, high); got {self.chirp_mass_range}.")
+        for name in ("smoothing", "turnover_mass"):
+            value = getattr(self, name)
+            if value is not None and not (np.ndim(value) == 0 and 0 < value < math.inf):
+                raise InputError(f"{name} must be a positive number; got {value}.")
+        if (ends := self.chirp_mass_range) is not None:
+            if np.shape(ends) != (2,) or not 0 < ends[0] < ends[1] < math.inf:
+                raise InputError(f"chirp_mass_range must be (low, high); got {ends}.")
+            object.__setattr__(self, "chirp_mass_range", (float(ends[0]), float(ends[1])))
 
     def adapted(self, found: Binary) -> Self:
         chirp = chirp_mass(found.mass_1, found.mass_2)

@@ -1,0 +1,152 @@
+"""The selection term, value and gradient, against sums over the real O3 injections."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxpdet
+from benchmarks.harness import Row, Timing, duration, print_rows, timed
+from jaxpdet.injections.readers import read_injections
+from jaxpdet.population.population import Population
+from jaxpdet.population.reweighting import InjectionTerm
+from jaxpdet.population.selection import SelectionTerm
+from jaxpdet.population.standard import DefaultSpins, GaussianChiEff, PowerLawPeak, PowerLawRate
+from tests.support import DATA
+
+MASSES = {
+    "alpha": 3.4,
+    "beta_q": 1.1,
+    "m_min": 5.1,
+    "m_max": 87.0,
+    "lambda_peak": 0.04,
+    "mu_m": 34.0,
+    "sigma_m": 3.6,
+    "delta_m": 4.8,
+}
+EFFECTIVE = MASSES | {"kappa": 2.9, "mu": 0.06, "sigma": 0.11}
+DEFAULT = MASSES | {"kappa": 2.9, "alpha_chi": 1.6, "beta_chi": 4.1, "zeta": 0.7, "sigma_t": 0.8}
+GWPOPULATION_NAMES = {
+    "beta_q": "beta",
+    "m_min": "mmin",
+    "m_max": "mmax",
+    "lambda_peak": "lam",
+    "mu_m": "mpp",
+    "sigma_m": "sigpp",
+    "kappa": "lamb",
+    "zeta": "xi_spin",
+    "sigma_t": "sigma_spin",
+}
+BOX: dict[str, Any] = {"mass_range": (2.0, 100.0), "z_max": 1.9}
+
+
+def population(p: dict[str, Any]) -> Population:
+    kind = GaussianChiEff if "mu" in p else DefaultSpins
+    return Population(
+        masses=PowerLawPeak(**{name: p[name] for name in MASSES}),
+        rate=PowerLawRate(kappa=p["kappa"]),
+        spins=kind(**{name: p[name] for name in p.keys() - MASSES.keys() - {"kappa"}}),
+        m_min=p["m_min"],
+    )
+
+
+def log_vt(term: Any, p: dict[str, Any]) -> jax.Array:
+    return term.log_vt(population(p))
+
+
+def resampling_log_vt(campaign: jaxpdet.Campaign) -> Any:
+    """gwpopulation's ln VT of the LVK default model, on its current backend."""
+    from gwpopulation.hyperpe import Model
+    from gwpopulation.models import mass, redshift, spin
+    from gwpopulation.vt import ResamplingVT
+
+    found = campaign.found
+    data = {name: found[name] for name in ("redshift", "a_1", "a_2", "cos_tilt_1", "cos_tilt_2")}
+    data |= {
+        "mass_1": found["mass_1_source"],
+        "mass_ratio": found["mass_2_source"] / found["mass_1_source"],
+        "ln_prior": campaign.log_draw_density,
+        "total_generated": campaign.total_generated,
+        "analysis_time": campaign.observing_time,
+    }
+    parts = [
+        mass.SinglePeakSmoothedMassDistribution(),
+        spin.iid_spin,
+        redshift.PowerLawRedshift(z_max=BOX["z_max"]),
+    ]
+    vt = ResamplingVT(Model(parts, cache=False), data, n_events=69)
+
+    def evaluate(p: dict[str, Any]) -> jax.Array:
+        p = {GWPOPULATION_NAMES.get(name, name): value for name, value in p.items()} | {"amax": 1}
+        return jax.numpy.log(vt.detection_efficiency(p)[0] * vt.surveyed_hypervolume(p))
+
+    return evaluate
+
+
+def _with_gradient(function: Any, parameters: dict[str, float], repeats: int) -> Timing:
+    """The parameters travel as one array, as they do inside a sampler."""
+    vector = jax.numpy.array(list(parameters.values()))
+    step = jax.jit(jax.value_and_grad(lambda x: function(dict(zip(parameters, x, strict=True)))))
+    return timed(lambda: step(vector), repeats)
+
+
+def _row(job: str, baseline: str, ours: Timing, theirs: Timing, note: str) -> Row:
+    detail = (
+        f"{duration(ours.best)} against {duration(theirs.best)}; compilation "
+        f"{duration(ours.first)} and {duration(theirs.first)}; {note}"
+    )
+    return Row(job, baseline, f"{theirs.best / ours.best:.3g}x", detail)
+
+
+def _agreement(term: SelectionTerm, p: dict[str, float], ours: Timing, theirs: Timing) -> str:
+    error = float(term.quadrature_error(population(p)))
+    difference = float(ours.value[0] - theirs.value[0])
+    # The sum has about 0.007 of Monte Carlo noise, and the fit 0.004 of its own.
+    if not (error < 1e-3 and abs(difference) < 0.03 and np.isfinite(ours.value[1]).all()):
+        raise AssertionError(f"ln VT differs by {difference}, with a quadrature error of {error}.")
+    return f"ln VT differs by {difference:+.4f}, quadrature error {error:.0e}"
+
+
+def _against_gwpopulation(campaign: jaxpdet.Campaign, repeats: int) -> Timing:
+    import gwpopulation
+
+    backend, x64 = gwpopulation.backend.__backend__, jax.config.jax_enable_x64
+    gwpopulation.set_backend("jax", enable_x64=True)
+    try:
+        return _with_gradient(resampling_log_vt(campaign), DEFAULT, repeats)
+    finally:
+        gwpopulation.set_backend(backend or "numpy")
+        jax.config.update("jax_enable_x64", x64)
+
+
+def run(quick: bool) -> list[Row]:
+    many, few = (2, 1) if quick else (300, 30)
+    campaign = read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh")
+    term, injections = SelectionTerm(jaxpdet.load("o3"), **BOX), InjectionTerm(campaign)
+    rows = []
+    for precision in ("float64",) if quick else ("float32", "float64"):
+        with jax.enable_x64(precision == "float64"):
+            ours = _with_gradient(partial(log_vt, term), EFFECTIVE, many)
+            theirs = _with_gradient(partial(log_vt, injections), EFFECTIVE, few)
+            job = f"selection term, value and gradient, {precision}"
+            baseline = f"the same population, jitted, over {len(campaign):,} real injections"
+            rows.append(
+                _row(job, baseline, ours, theirs, _agreement(term, EFFECTIVE, ours, theirs))
+            )
+
+    theirs = _against_gwpopulation(campaign, few)
+    with jax.enable_x64(True):
+        one = _with_gradient(partial(log_vt, term), DEFAULT, many)
+        job, baseline = "the same for the LVK default model", "gwpopulation's ResamplingVT, jitted"
+        rows.append(_row(job, baseline, one, theirs, _agreement(term, DEFAULT, one, theirs)))
+
+        longer = SelectionTerm(jaxpdet.load("gwtc5"), **BOX)
+        five = _with_gradient(partial(log_vt, longer), DEFAULT, many)
+        note = "the same operations on a table of the same size"
+        rows.append(_row("selection term of five runs", "that of one run", five, one, note))
+    return rows
+
+
+if __name__ == "__main__":
+    print_rows(run(quick=False))

@@ -1,0 +1,20 @@
+import json
+
+from jaxpdet.model.shipped import frozen_names
+
+
+def test_lists_every_model(command):
+    status, out, err = command("models")
+    assert (status, err) == (0, "")
+    assert all(name in out for name in frozen_names())
+    listed = json.loads(command("models", "--json")[1])
+    assert listed["o3"]["name"] == "o3-v1"
+    assert len(listed) == len(frozen_names())
+
+
+def test_describes_one_and_passes_on_its_warning(command):
+    status, out, err = command("models", "cbc_pdet-2024-o3")
+    assert status == 0
+    assert "81.9914" in out
+    assert "total_mass_detector" in out
+    assert err.startswith("jaxpdet: warning: cbc_pdet-2024-o3 predicts 2.46 times")

@@ -1,0 +1,146 @@
+"""Gradients against finite differences, and safety far outside the data."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import jaxpdet
+from jaxpdet.model.shipped import RECOMMENDED, frozen_names, shipped_model
+
+ONE_OF_EACH_FORM = [
+    "cbc_pdet-2024-o3-polynomial",
+    "cbc_pdet-2024-o3-nospin",
+    "cbc_pdet-2026-o3",
+    "cbc_pdet-2026-o3-mixture",
+    "o3-precessing-v1",
+    "gwtc4-v1",  # flexible and levelled-mixture, combined
+]
+DETECTOR = {
+    "mass_1_detector": 190.0,
+    "mass_2_detector": 80.0,
+    "luminosity_distance": 3000.0,
+    "chi_eff": 0.3,
+    "chi_p": 0.4,
+}
+COMPONENTS = {"a_1": 0.6, "a_2": 0.3, "cos_tilt_1": 0.2, "cos_tilt_2": -0.7}
+
+
+def assert_gradient(function, point):
+    """Reverse mode in both precisions against central differences in float64."""
+    with jax.enable_x64(True):
+        flat, unravel = ravel_pytree(point)
+        flat = np.asarray(flat)
+        # In relative changes, so that one tolerance suits coefficients of every size.
+        size = np.where(np.abs(flat) > 0, np.abs(flat), 1)
+        batched = jax.jit(jax.vmap(lambda at: function(unravel(at))))
+        steps = 1e-5 * np.diag(size)
+        expected = np.asarray(batched(flat + steps) - batched(flat - steps)) / 2e-5
+    for x64, tolerance in ((True, 1e-7), (False, 1e-4)):
+        with jax.enable_x64(x64):
+            gradient = np.asarray(ravel_pytree(jax.jit(jax.grad(function))(point))[0])
+        assert gradient.dtype == (np.float64 if x64 else np.float32)
+        np.testing.assert_allclose(gradient * size, expected, rtol=tolerance, atol=tolerance / 10)
+
+
+@pytest.mark.parametrize("name", ONE_OF_EACH_FORM)
+def test_gradient_in_every_coefficient_and_input(name):
+    def function(point):
+        model, binary = point
+        return model.log_pdet(**binary) + 3 * model.pdet(**binary)
+
+    assert_gradient(function, (shipped_model(name), DETECTOR))
+
+
+@pytest.mark.parametrize(
+    "distance", [{"redshift": 0.4}, {"luminosity_distance": 2e3}, {"comoving_distance": 1.5e3}]
+)
+def test_gradient_in_source_masses_components_and_cosmology(distance):
+    binary = {
+        "mass_1_source": 30.0,
+        "mass_2_source": 21.0,
+        **distance,
+        **COMPONENTS,
+        "cosmology": jaxpdet.Cosmology(),
+    }
+    assert_gradient(lambda point: jaxpdet.load("o3-precessing").log_pdet(**point), binary)
+
+
+def test_gradient_of_a_combined_dmid():
+    model = jaxpdet.combine([shipped_model("cbc_pdet-2026-o1"), shipped_model("cbc_pdet-2026-o3")])
+    assert_gradient(
+        lambda point: jnp.log(model.dmid(**point)),
+        {"mass_1_detector": 40.0, "mass_2_detector": 25.0, "chi_eff": 0.1},
+    )
+
+
+def corners():
+    """Total masses of 2 to 10,000 Msun, mass ratios down to 0.005, every spin, from 0 to 1000 Gpc."""
+    axes = np.geomspace(2, 1e4, 40), [0.005, 0.03, 0.2, 0.6, 1.0], [-1, -0.5, 0, 0.5, 1.0], [0, 1.0]
+    total, ratio, chi_eff, chi_p = np.array(list(itertools.product(*axes))).T[:, :, None]
+    distance = np.array([0, *np.geomspace(1e-3, 5e4, 45), 1e6])
+    columns = np.broadcast_arrays(
+        total / (1 + ratio), total * ratio / (1 + ratio), distance, chi_eff, chi_p
+    )
+    return dict(zip(DETECTOR, columns, strict=True))
+
+
+@pytest.mark.parametrize("name", frozen_names())
+def test_stays_a_probability_that_falls_with_distance(precision, name):
+    pdet = np.asarray(shipped_model(name).pdet(**corners()))
+    assert ((pdet >= 0) & (pdet <= 1)).all()
+    assert np.diff(pdet).max() <= 4 * np.finfo(precision).eps
+    if name in RECOMMENDED.values():
+        assert pdet[:, -2].max() < 1e-3  # at 50 Gpc
+
+
+@pytest.mark.parametrize("name", ONE_OF_EACH_FORM)
+def test_gradients_are_finite_at_every_edge(precision, name):
+    def function(model, binary):
+        return (model.pdet(**binary) + model.log_pdet(**binary)).mean()
+
+    value, gradients = jax.jit(jax.value_and_grad(function, argnums=(0, 1)))(
+        shipped_model(name), corners()
+    )
+    assert all(np.isfinite(leaf).all() for leaf in [value, *jax.tree.leaves(gradients)])
+
+
+def test_gradients_are_finite_at_aligned_spins_and_zero_redshift(precision):
+    binary = {
+        "mass_1_source": 9.0,
+        "mass_2_source": 9.0,
+        "redshift": 0.0,
+        "a_1": 0.0,
+        "a_2": 1.0,
+        "cos_tilt_1": 1.0,
+        "cos_tilt_2": -1.0,
+    }
+    gradient = jax.grad(lambda point: jaxpdet.load("o3-precessing").log_pdet(**point))(binary)
+    assert np.isfinite(list(gradient.values())).all()
+
+
+@pytest.mark.parametrize("name", ["o3", "o3-precessing", "o4a", "o4b"])
+def test_dmid_does_not_rise_again_beyond_the_data(float64, name):
+    model = jaxpdet.load(name)
+    total = np.geomspace(model.domain.total_mass_detector[1], 1e4, 200)
+    ratio, chi_eff, chi_p = np.array(
+        list(itertools.product([0.005, 0.1, 0.5, 1], [-1, 0, 1], [0, 1]))
+    ).T[:, :, None]
+    dmid = model.dmid(
+        mass_1_detector=total / (1 + ratio),
+        mass_2_detector=total * ratio / (1 + ratio),
+        chi_eff=chi_eff,
+        chi_p=chi_p,
+    )
+    assert np.diff(dmid).max() < 0
+
+
+@pytest.mark.parametrize("name", ["o3", "o3-precessing", "gwtc5", "cbc_pdet-2026-o3"])
+def test_float32_is_within_1e_5_of_float64(name):
+    model, binary = jaxpdet.load(name), corners()
+    with jax.enable_x64(True):
+        expected = np.asarray(model.pdet(**binary))
+    np.testing.assert_allclose(model.pdet(**binary), expected, rtol=0, atol=1e-5)

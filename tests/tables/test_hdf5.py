@@ -1,0 +1,170 @@
+"""HDF5 in each layout. pandas itself writes the stores."""
+
+import io
+import pickle
+import warnings
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from jaxpdet.errors import InputError
+from jaxpdet.tables import base, read_table
+from jaxpdet.tables.reading import open_table
+from jaxpdet.tables.writing import csv_lines
+
+TRUTH = {
+    "mass_1_source": np.array([35.5, 12.125, 7.0]),
+    "mass_2_source": np.array([30.0, 8.5, 9.0]),
+    "redshift": np.array([0.5, 0.25, 0.125]),
+}
+RECORDS = pd.DataFrame(TRUTH).to_records(index=False)
+
+
+@pytest.fixture
+def path(tmp_path, monkeypatch):
+    monkeypatch.setattr(base, "_BLOCK_ROWS", 2)
+    return tmp_path / "table.dat"  # the content tells the kind, not the name
+
+
+def write(path, datasets, **options):
+    with h5py.File(path, "w", **options) as file:
+        file.update(datasets)
+    return path
+
+
+def store(frame, path, key="mergers", **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)  # that it pickles text
+        frame.to_hdf(path, key=key, **options)
+    return path
+
+
+def as_written(path):
+    with open_table(path) as table:
+        positions = range(len(table.header))
+        parts = [
+            csv_lines([block.cells[i] for i in positions]) for block in table.blocks(positions)
+        ]
+        frame = pd.read_csv(
+            io.BytesIO(b"".join(parts)), names=list(table.header), float_precision="round_trip"
+        )
+        return frame, list(table.left_out)
+
+
+def assert_truth(table):
+    assert table.keys() == TRUTH.keys()
+    for name, column in TRUTH.items():
+        assert_array_equal(table[name], column)
+
+
+LAYOUTS = {
+    "plain": TRUTH | {"total": [100], "time": 0.9, "vectors": np.ones((3, 3))},
+    "big-endian float32": {name: column.astype(">f4") for name, column in TRUTH.items()},
+    "group": {f"run/a/{name}": column for name, column in TRUTH.items()} | {"meta/seed": [1, 2]},
+    "compound": {"events": RECORDS, "other": np.ones((4, 2))},
+    "COMPAS": {
+        f"{group}/{name}": column * factor
+        for group, factor in [("BSE_Double_Compact_Objects", 1), ("BSE_RLOF", 2)]
+        for name, column in zip(["Mass(1)", "Mass(2)", "Redshift"], TRUTH.values(), strict=True)
+    },
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_layouts(path, layout):
+    assert_truth(read_table(write(path, LAYOUTS[layout])))
+
+
+def test_a_matrix_after_a_user_block(path):
+    write(path, {"data": np.transpose(list(TRUTH.values()))}, userblock_size=512)
+    assert_truth(read_table(path, columns={name: i for i, name in enumerate(TRUTH)}))
+
+
+def test_several_tables_need_a_key(path):
+    write(path, {"a": RECORDS[:1], "b": RECORDS})
+    with pytest.raises(InputError, match=r"several tables: 'a', 'b'.*--key"):
+        read_table(path)
+    with pytest.raises(InputError, match="nothing at 'c'"):
+        read_table(path, key="c")
+    assert_truth(read_table(path, key="b"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"format": "table"}, {"format": "table", "data_columns": True}, {"complevel": 5}],
+)
+@pytest.mark.parametrize("text_type", [object, "str"])
+def test_a_pandas_store_passes_through_unchanged(path, options, text_type, monkeypatch):
+    frame = pd.DataFrame({"channel": ["CE", "café", "CE"], "n": [1, 2, 2**60 + 1]} | TRUTH)
+    frame = frame.assign(kicked=[True, False, True], state=["x", "y", "CE"])
+    frame = frame.astype({"channel": text_type, "state": text_type}).set_axis([7, 3, 5])
+    store(frame.assign(day=pd.to_datetime(["2019-04-12"] * 3)), path, **options)
+    store(frame[:1], path, key="bpp")
+    for name in ("load", "loads", "Unpickler"):
+        monkeypatch.setattr(pickle, name, None)
+    assert_truth(read_table(path))
+    written, left_out = as_written(path)
+    assert not left_out
+    assert written.pop("day").str.startswith("2019-04-12").all()
+    assert list(written) == ["index", *frame]
+    assert written.to_dict("list") == frame.reset_index().to_dict("list")
+
+
+def test_a_store_with_a_named_or_nested_index(path):
+    frame = pd.DataFrame(TRUTH).assign(run=["b", "a", "b"], number=[4, 4, 9])
+    for index in (["number"], ["run"], ["run", "number"]):
+        written, _ = as_written(store(frame.set_index(index), path, mode="w"))
+        assert written.to_dict("list") == frame.to_dict("list")
+
+
+def test_what_only_a_pickle_could_give_is_left_out_by_name(path):
+    store(pd.DataFrame(TRUTH).assign(history=[[1], [2, 3], {4}]), path)
+    assert_truth(read_table(path))
+    assert as_written(path)[1] == ["history"]
+    store(pd.DataFrame(TRUTH).assign(kind=pd.Categorical(list("aba"))), path, format="table")
+    assert as_written(path)[1] == ["kind"]
+
+
+def test_files_that_cannot_be_used(path):
+    whole = write(path, TRUTH).read_bytes()
+    path.write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(InputError, match="truncated"):
+        read_table(path)
+    for datasets, message in [
+        ({}, "holds no table"),
+        ({"events": RECORDS[:0]}, "no rows"),
+        (TRUTH | {"redshift": [0.1, 0.2]}, "must have one length"),
+        (TRUTH | {"redshift": [0.1, 0.2, np.nan]}, r"row 3 \(index 2\), column 'redshift'"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_table(write(path, datasets))
+    with pytest.raises(InputError, match="no rows"):
+        read_table(store(pd.DataFrame(TRUTH)[:0], path, mode="w"))
+
+
+def test_too_many_rows_are_refused_before_any_is_read(path):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("events", (10**10,), RECORDS.dtype, chunks=(1000,))
+    with pytest.raises(InputError, match="more than the 100,000,000 rows"):
+        read_table(path)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=25)
+@given(
+    rows=st.lists(st.tuples(*[st.floats(2**-10, 2**10, width=32)] * 3), min_size=1, max_size=9),
+    dtype=st.sampled_from(["<f4", ">f4", "<f8"]),
+    compound=st.booleans(),
+)
+def test_any_table_comes_back_exactly(tmp_path_factory, rows, dtype, compound):
+    records = np.array(rows, [(name, dtype) for name in TRUTH])
+    datasets = {"events": records} if compound else {name: records[name] for name in TRUTH}
+    path = write(tmp_path_factory.getbasetemp() / "any.h5", datasets)
+    table, (written, _) = read_table(path), as_written(path)
+    for name in TRUTH:
+        assert_array_equal(table[name], records[name])
+        assert_array_equal(written[name].to_numpy(dtype), records[name])
