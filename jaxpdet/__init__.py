@@ -3,22 +3,24 @@
 from jaxpdet._version import __version__
 from jaxpdet.errors import JaxpdetError, JaxpdetWarning
 from jaxpdet.fitting import fit
-from jaxpdet.injections import Campaign, DrawLaw, simulate
+from jaxpdet.injections import Campaign, read_injections
 from jaxpdet.kernels.cosmology import Cosmology
-from jaxpdet.model.combine import combine
-from jaxpdet.model.model import Model
-from jaxpdet.model.shipped import load
+from jaxpdet.model import Model, combine, load
+from jaxpdet.population import Population, SelectionTerm, predict, sensitive_volume
 
 __all__ = [
     "Campaign",
     "Cosmology",
-    "DrawLaw",
     "JaxpdetError",
     "JaxpdetWarning",
     "Model",
+    "Population",
+    "SelectionTerm",
     "__version__",
     "combine",
     "fit",
     "load",
-    "simulate",
+    "predict",
+    "read_injections",
+    "sensitive_volume",
 ]

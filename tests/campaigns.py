@@ -9,7 +9,7 @@ from jaxpdet.injections import read_injections
 from tests.support import DATA
 
 # Nearer and heavier than the LVK's draw, so that one draw in ten is found, not one in a thousand.
-LAW = jaxpdet.DrawLaw(
+LAW = jaxpdet.injections.DrawLaw(
     mass_1_edges=(5, 100),
     mass_1_slopes=(-1,),
     mass_2_range=(5, 100),
@@ -25,7 +25,7 @@ def truth():
 
 @cache
 def simulated(seed=0, total=2**18):
-    return jaxpdet.simulate(truth(), draw=LAW, total_generated=total, seed=seed)
+    return jaxpdet.injections.simulate(truth(), draw=LAW, total_generated=total, seed=seed)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The published formulas as they are printed, in NumPy: a reference that shares no code with ours."""
+"""The published formulas as printed, in NumPy: a reference that shares no code with ours."""
 
 import numpy as np
 

@@ -15,7 +15,7 @@ from jaxpdet.cli.output import add_json_option, note, print_json
 from jaxpdet.errors import InputError
 from jaxpdet.fitting.optimiser import MAX_STEPS
 from jaxpdet.injections import Campaign, reweighted
-from jaxpdet.model.combine import combine
+from jaxpdet.model.catalog import combine
 from jaxpdet.model.forms import SigmoidForm, fittable_forms, form_to_fit
 from jaxpdet.model.model import Model
 from jaxpdet.model.shipped import load

@@ -103,7 +103,7 @@ def fit(
 
     Args:
         campaign: one campaign, or several of one run (BBH, NSBH, ...).
-        form: the name of a form, or one with settings, like `jaxpdet.forms.Flexible(mass_terms=8)`.
+        form: the name of a form, or one with settings, like `Flexible(mass_terms=8)`.
         fixed: values for coefficients to hold. A series can be held whole, or by term: "mass[3]".
         free: coefficients to fit that the form holds by default, such as "alpha".
         start: starting values. None are needed.

@@ -1,5 +1,6 @@
 """Named coefficients as one flat vector, in the order of their form."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,33 @@ import numpy as np
 from jaxpdet.errors import InputError
 from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.inputs import is_traced
+
+
+class ReadOnly(Mapping[str, Any]):
+    """Named values, whose NumPy arrays are handed out as new read-only views.
+
+    JAX remembers the precision in which it first traced an array object, and then fails on that
+    object in the other. Fits switch to float64 and back, so JAX must never meet the kept one.
+    """
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, name: str) -> Any:
+        value = self._values[name]
+        if type(value) is np.ndarray:
+            value = value.view()
+            value.flags.writeable = False
+        return value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
 
 
 def flat_names(form: Form) -> tuple[str, ...]:
@@ -31,7 +59,7 @@ def unflatten(form: Form, vector: Any) -> dict[str, Any]:
 
 
 def checked(form: Form, coefficients: Coefficients) -> dict[str, Any]:
-    """The coefficients of a form, all there and finite, as read-only float64 unless traced."""
+    """The coefficients of a form, all there and finite, as float64 copies unless traced."""
     start = form.start()
     if set(coefficients) != set(start):
         raise InputError(
@@ -46,7 +74,6 @@ def checked(form: Form, coefficients: Coefficients) -> dict[str, Any]:
             if np.asarray(value).dtype.kind not in "fiu" or not np.isfinite(value).all():
                 raise InputError(f"The coefficient {name} must be a finite number; got {value!r}.")
             value = np.array(value, dtype=float)
-            value.flags.writeable = False
             if name.rpartition("/")[2] == "D0" and np.any(value <= 0):
                 raise InputError(f"The coefficient {name} must be positive; got {value}.")
         if np.shape(value) != np.shape(neutral):

@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from types import MappingProxyType
 from typing import Any, Self, Unpack
 
 import jax
@@ -19,7 +18,7 @@ from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
-from jaxpdet.model.coefficients import checked, flat_names, flatten, unflatten
+from jaxpdet.model.coefficients import ReadOnly, checked, flat_names, flatten, unflatten
 from jaxpdet.model.domain import Domain
 from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.inputs import BinaryKeywords
@@ -44,16 +43,14 @@ def _evaluate(
 
 @partial(jax.jit, static_argnums=0)
 def _outside(domain: Domain, values: dict[str, Array], cosmology: Cosmology) -> Array:
-    return domain.excludes(*inputs.to_detector_frame(values, cosmology)) | ~inputs.are_physical(
-        values
-    )
+    excluded = domain.excludes(*inputs.to_detector_frame(values, cosmology))
+    return excluded | ~inputs.are_physical(values)
 
 
 def _has_nan(result: Array) -> bool:
     if all(device.platform == "cpu" for device in result.devices()) and result.is_fully_addressable:
-        return result.size > 0 and math.isnan(
-            np.asarray(result).min()
-        )  # no copy, nothing to compile
+        # No copy, and nothing to compile.
+        return result.size > 0 and math.isnan(np.asarray(result).min())
     return bool(jnp.isnan(result).any())
 
 
@@ -93,9 +90,7 @@ class Model:
                 f"The covariance has {len(self.uncertainty.factor)} rows for "
                 f"{len(self.coefficient_names)} coefficients."
             )
-        object.__setattr__(
-            self, "coefficients", MappingProxyType(checked(self.form, self.coefficients))
-        )
+        object.__setattr__(self, "coefficients", ReadOnly(checked(self.form, self.coefficients)))
         object.__setattr__(self, "observing_time", float(self.observing_time))
         object.__setattr__(self, "provenance", Provenance(self.provenance))
 
@@ -190,7 +185,8 @@ class Model:
                 f"Expected {len(self.uncertainty.modes)} numbers, one for each mode of the "
                 f"covariance; got the shape {np.shape(normal)}."
             )
-        shift = jnp.matmul(self.uncertainty.factor, jnp.asarray(normal), precision="highest")
+        factor = self.uncertainty.factor.view()  # see ReadOnly
+        shift = jnp.matmul(factor, jnp.asarray(normal), precision="highest")
         return self.with_coefficients(
             unflatten(self.form, flatten(self.form, self.coefficients) + shift)
         )
@@ -204,11 +200,6 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self.form.name} form, {self.observing_time:.4g} yr>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Samplers send models to worker processes, and a read-only mapping cannot be sent.
-        leaves, static = self.tree_flatten_with_keys()
-        return type(self).tree_unflatten, (static, [leaf for _, leaf in leaves])
-
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         leaves = [(jax.tree_util.DictKey(name), value) for name, value in self.coefficients.items()]
         return leaves, (tuple(self.coefficients), *(getattr(self, name) for name in _STATIC))
@@ -217,7 +208,7 @@ class Model:
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
         # JAX puts gradients, batches and placeholders in the leaves, so they go unchecked.
         model = object.__new__(cls)
-        coefficients = MappingProxyType(dict(zip(static[0], leaves, strict=True)))
+        coefficients = ReadOnly(dict(zip(static[0], leaves, strict=True)))
         vars(model).update(zip(_STATIC, static[1:], strict=True), coefficients=coefficients)
         return model
 

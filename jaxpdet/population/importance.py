@@ -20,6 +20,7 @@ from jaxpdet.injections.rows import detector_frame
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.kernels.smooth import chebyshev_series
+from jaxpdet.model.coefficients import ReadOnly
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.population.chi_eff_density import chi_eff_density, component_density
 from jaxpdet.population.pdet_table import Universe
@@ -78,7 +79,7 @@ class Importance:
     ) -> None:
         if z_max is not None and not z_max > 0:
             raise InputError(f"z_max must be positive; got {z_max}.")
-        self._rows, self._log_density, self._cosmology = rows, log_density, cosmology
+        self._rows, self._log_density, self._cosmology = ReadOnly(rows), log_density, cosmology
         self._z_max, self._laws, self._keyword = z_max or math.inf, laws, keyword
         self._spins = tuple(name for name in SPIN_COLUMNS if name in rows)
         if laws and self._spins != (ALIGNED_SPINS if laws[0].axial else COMPONENT_SPINS):
@@ -149,7 +150,7 @@ class Importance:
         q = rows["mass_2_source"] / rows["mass_1_source"]
         density = chi_eff_density(chi_eff.ravel(), q.ravel(), self._laws).reshape(q.shape)
         change = np.log(np.maximum(density, 1e-300) / component_density(rows, self._laws))
-        return {"chi_eff": chi_eff}, self._log_density + change
+        return ReadOnly({"chi_eff": chi_eff}), self._log_density + change
 
     @cached_property
     def _log_volume(self) -> Floats:

@@ -95,8 +95,6 @@ def _detected_density(
     cosmology, distance, volume = (rest.pop(name, None) for name in Universe._fields)
     cosmology, binaries = cosmology or term.cosmology, as_population(population, rest)
     (low, high), spin_names = term.mass_range, binaries.spin_coordinates
-    # A copy: JAX remembers the precision in which it first met an array.
-    model = term.model.with_coefficients({})
 
     def detected(unit: Any) -> tuple[dict[str, Array], Array]:
         length = unit[0] * math.log(high / low)
@@ -112,7 +110,7 @@ def _detected_density(
             "mass_2_detector": mass_2 * (1 + z),
             "luminosity_distance": (distance or cosmology.luminosity_distance)(z),
         }
-        pdet = model.pdet(**observed, **(spins or {"chi_eff": 0.0, "chi_p": 0.0}))  # type: ignore[arg-type]
+        pdet = term.model.pdet(**observed, **(spins or {"chi_eff": 0.0, "chi_p": 0.0}))  # type: ignore[arg-type]
         measure = mass_2 * length * unit[2] * (volume or cosmology.differential_comoving_volume)(z)
         density = jnp.exp(binaries.log_density(source | spins)) * pdet * measure / (1 + z)
         return source | observed | spins, density

@@ -111,7 +111,6 @@ def test_nuts_recovers_a_population_with_the_term_and_not_without():
     assert right.divergences == 0
     assert abs(pull(right.samples["log_rate"], np.log(100))) < 3
     for name, truth in (("alpha", 3.0), ("kappa", 2.0)):
-        print(len(events), name, pull(right.samples[name], truth), pull(wrong.samples[name], truth))
         assert abs(pull(right.samples[name], truth)) < 3
         assert abs(pull(wrong.samples[name], truth)) > 8
 
@@ -169,7 +168,7 @@ def test_marginalised_rates_follow_the_poisson_posterior():
 @pytest.mark.slow
 def test_the_posterior_of_a_fit_agrees_with_its_covariance(float64):
     truth = jaxpdet.load("cbc_pdet-2026-o3")
-    campaign = jaxpdet.simulate(truth, draw="o3-bbh", total_generated=2_000_000, seed=1)
+    campaign = jaxpdet.injections.simulate(truth, draw="o3-bbh", total_generated=2_000_000, seed=1)
     free = ("D0", "gamma", "delta", "c01")
     held = {name: float(x) for name, x in truth.coefficients.items() if name not in free}
     fitted = jaxpdet.fit(campaign, form="paper", fixed=held).model

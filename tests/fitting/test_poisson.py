@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jaxpdet
 from jaxpdet.errors import ConvergenceError, InputError
-from jaxpdet.fitting import expected_found, log_likelihood_function, score
+from jaxpdet.fitting import diagnose, expected_found, log_likelihood_function, score
 from jaxpdet.fitting.optimiser import default_optimiser, descend
 from jaxpdet.injections import DrawSamples
 from jaxpdet.injections.rows import detector_frame
@@ -166,7 +166,7 @@ def test_coefficients_that_the_data_leave_free_are_reported():
 def test_flexible_form_on_several_campaigns_spans_all_their_masses():
     source = jaxpdet.load("o4a")
     campaigns = [
-        jaxpdet.simulate(source, draw=law, total_generated=2**18, seed=seed)
+        jaxpdet.injections.simulate(source, draw=law, total_generated=2**18, seed=seed)
         for seed, law in enumerate(["o3-bns", "o3-nsbh", LAW, "o3-imbh"])
     ]
     result = jaxpdet.fit(campaigns, form=Flexible(mass_terms=12, slope_terms=4, shape_terms=4))
@@ -177,7 +177,8 @@ def test_flexible_form_on_several_campaigns_spans_all_their_masses():
         assert expected_found(result.model, campaign) == pytest.approx(
             expected_found(source, campaign), abs=3.5 * np.sqrt(len(campaign))
         )
-    assert result.score > score(source, campaigns)
+    p_values = {test.variable: test.p_value for test in diagnose(result.model, campaigns)}
+    assert min(p_values.values()) > 1e-3
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,9 @@ class Simulated:
 
 @cache
 def simulated(law="o3-bbh", total=1_000_000, seed=1):
-    campaign = jaxpdet.simulate(jaxpdet.load(MODEL), draw=law, total_generated=total, seed=seed)
+    campaign = jaxpdet.injections.simulate(
+        jaxpdet.load(MODEL), draw=law, total_generated=total, seed=seed
+    )
     return Simulated(law, dict(campaign.found), total)
 
 

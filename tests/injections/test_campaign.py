@@ -14,7 +14,8 @@ def test_a_simulation_finds_the_expected_number_and_repeats():
     expected = expected_found(truth(), simulated())
     assert len(simulated()) == pytest.approx(expected, abs=4 * np.sqrt(expected))
     first, second = (
-        jaxpdet.simulate(truth(), draw=LAW, total_generated=5000, seed=3) for _ in range(2)
+        jaxpdet.injections.simulate(truth(), draw=LAW, total_generated=5000, seed=3)
+        for _ in range(2)
     )
     assert len(first) == pytest.approx(expected * 5000 / 2**18, rel=0.2)
     np.testing.assert_array_equal(first.found["a_1"], second.found["a_1"])

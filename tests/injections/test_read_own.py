@@ -28,7 +28,7 @@ STATED = {"total_generated": COUNT, "observing_time": 0.5}
 @pytest.fixture(scope="module")
 def draws():
     """Every draw, with whether it was found, and its pdet in `probability`."""
-    rows = jaxpdet.DrawLaw(**LAW).sample(COUNT, seed=1)
+    rows = jaxpdet.injections.DrawLaw(**LAW).sample(COUNT, seed=1)
     pdet = np.asarray(jaxpdet.load(MODEL).pdet(**rows), dtype=float)
     is_found = np.random.default_rng(2).random(COUNT) < pdet
     return pd.DataFrame(rows | {"found": is_found, "probability": pdet})
@@ -61,7 +61,9 @@ def assert_found(campaign, expected):
 
 def test_a_law_samples_and_every_draw_give_one_expected_count(draws, saved, law):
     found, model = saved(only_found(draws), "found.csv"), jaxpdet.load(MODEL)
-    samples = saved(pd.DataFrame(jaxpdet.DrawLaw(**LAW).sample(COUNT, seed=3)), "samples.csv")
+    samples = saved(
+        pd.DataFrame(jaxpdet.injections.DrawLaw(**LAW).sample(COUNT, seed=3)), "samples.csv"
+    )
     exact, noise = draws["probability"].sum(), draws["probability"].std() * np.sqrt(COUNT)
     for campaign, tolerance in [
         (read_injections(saved(draws), **STATED), 1e-4 * exact),

@@ -29,7 +29,7 @@ def test_one_pdet_from_every_frame_and_distance(float64, model):
         "luminosity_distance": reference.luminosity_distance(0.5).value,
         "comoving_distance": reference.comoving_distance(0.5).value,
     }
-    expected = model.pdet(**DETECTOR, luminosity_distance=distances["luminosity_distance"])
+    expected = float(model.pdet(**DETECTOR, luminosity_distance=distances["luminosity_distance"]))
     assert 0.01 < expected < 0.5
     for masses in (DETECTOR, {"mass_1_source": 20.0, "mass_2_source": 35.0}):
         for name, value in distances.items():
@@ -47,7 +47,7 @@ def test_one_pdet_from_every_kind_of_spin(float64):
             "chi_p": 0.4,
         },
     )
-    expected = model.pdet(**SOURCE, **spins)
+    expected = float(model.pdet(**SOURCE, **spins))
     assert model.pdet(**SOURCE, a_1=0.5, cos_tilt_1=0.6, a_2=0.2, cos_tilt_2=-1.0) == pytest.approx(
         expected
     )
@@ -76,7 +76,7 @@ def test_arguments_broadcast_and_are_left_alone(model):
     )
     assert pdet.shape == (2, 3)
     assert pdet[1, 2] == pytest.approx(
-        model.pdet(mass_1_source=30, mass_2_source=8, redshift=0.1), rel=1e-5
+        float(model.pdet(mass_1_source=30, mass_2_source=8, redshift=0.1)), rel=1e-5
     )
     assert masses.tolist() == [10, 20, 30]
     assert model.emax(**DETECTOR, chi_eff=np.zeros(4)).shape == (4,)
@@ -185,7 +185,8 @@ def test_kernels_lower_for_accelerators(platform):
         model = jaxpdet.load(name)
         leaves, structure = jax.tree.flatten(model)
         flat = jax.grad(
-            lambda leaves, *rest: function(structure.unflatten(leaves), *rest), argnums=(0, 1, 2)
+            lambda leaves, *rest, tree=structure: function(tree.unflatten(leaves), *rest),
+            argnums=(0, 1, 2),
         )
         assert_stays_on_device(jax.jit(flat), platform, leaves, jnp.ones(8), jnp.ones(8))
 

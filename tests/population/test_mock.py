@@ -36,7 +36,7 @@ POPULATION = Population(
 
 @pytest.fixture(scope="module")
 def campaign():
-    return jaxpdet.simulate(MODEL, draw=LAW, total_generated=500_000, seed=1)
+    return jaxpdet.injections.simulate(MODEL, draw=LAW, total_generated=500_000, seed=1)
 
 
 def test_a_catalogue_follows_the_found_injections_of_the_same_law(campaign):

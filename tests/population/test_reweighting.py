@@ -51,7 +51,7 @@ def integral(cosmology=jaxpdet.Cosmology(), stretch=0.0):  # noqa: B008
 
 @pytest.fixture(scope="module")
 def campaign():
-    return jaxpdet.simulate(MODEL, draw=LAW, total_generated=1_000_000, seed=1)
+    return jaxpdet.injections.simulate(MODEL, draw=LAW, total_generated=1_000_000, seed=1)
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +72,7 @@ def test_a_chi_eff_population_on_isotropic_draws(term, precision):
 
 
 def test_a_chi_eff_population_on_aligned_draws():
-    aligned = jaxpdet.simulate(MODEL, draw=AXIAL, total_generated=1_000_000, seed=2)
+    aligned = jaxpdet.injections.simulate(MODEL, draw=AXIAL, total_generated=1_000_000, seed=2)
     assert_agrees(InjectionTerm(aligned).estimate(POPULATION), integral())
     with pytest.raises(InputError, match="rows have a density in spin_1z, spin_2z"):
         InjectionTerm(aligned).log_vt(masses=masses, spins=ComponentSpins(magnitudes=lambda a: 0.0))

@@ -50,9 +50,7 @@ def as_written(path):
         parts = [
             csv_lines([block.cells[i] for i in positions]) for block in table.blocks(positions)
         ]
-        frame = pd.read_csv(
-            io.BytesIO(b"".join(parts)), names=list(table.header), float_precision="round_trip"
-        )
+        frame = pd.read_csv(io.BytesIO(b"".join(parts)), names=list(table.header))
         return frame, list(table.left_out)
 
 
@@ -96,7 +94,12 @@ def test_several_tables_need_a_key(path):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"format": "table"}, {"format": "table", "data_columns": True}, {"complevel": 5}],
+    [
+        {},
+        {"format": "table", "index": False},
+        {"format": "table", "data_columns": True, "index": False},
+        {"complevel": 5},
+    ],
 )
 @pytest.mark.parametrize("text_type", [object, "str"])
 def test_a_pandas_store_passes_through_unchanged(path, options, text_type, monkeypatch):
@@ -126,7 +129,12 @@ def test_what_only_a_pickle_could_give_is_left_out_by_name(path):
     store(pd.DataFrame(TRUTH).assign(history=[[1], [2, 3], {4}]), path)
     assert_truth(read_table(path))
     assert as_written(path)[1] == ["history"]
-    store(pd.DataFrame(TRUTH).assign(kind=pd.Categorical(list("aba"))), path, format="table")
+    store(
+        pd.DataFrame(TRUTH).assign(kind=pd.Categorical(list("aba"))),
+        path,
+        format="table",
+        index=False,
+    )
     assert as_written(path)[1] == ["kind"]
 
 

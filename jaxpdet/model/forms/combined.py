@@ -20,6 +20,12 @@ class Run(NamedTuple):
     share: float
 
 
+def _log_add(first: Array, second: Array) -> Array:
+    """`logaddexp`, whose own gradient is lost to rounding in the far tail, where both are -1e15."""
+    gap = first - second
+    return jnp.where(gap > 0, first, second) + jnp.log1p(jnp.exp(jnp.where(gap > 0, -gap, gap)))
+
+
 @dataclass(frozen=True)
 class Combined(Form):
     """Coefficients are those of the runs, named `<run>/<coefficient>`."""
@@ -51,8 +57,7 @@ class Combined(Form):
             math.log(share) + form.log_pdet(own, binary, distance)
             for share, form, own in self._parts(c)
         ]
-        # A softmax, as logaddexp's gradient is lost to rounding in the far tail.
-        return jnp.minimum(jax.nn.logsumexp(jnp.stack(jnp.broadcast_arrays(*terms)), axis=0), 0)
+        return jnp.minimum(reduce(_log_add, terms), 0)
 
     def emax(self, c: Coefficients, binary: Binary) -> Array:
         return reduce(

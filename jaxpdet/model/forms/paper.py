@@ -12,7 +12,7 @@ from jaxpdet.model.forms.base import Bound, Coefficients, SigmoidForm
 
 # Far outside their data the printed formulas turn negative or overflow. They stop at these.
 FLOOR = 1e-8
-MAX_LOG_CORRECTION = 50.0
+MAX_LOG_CORRECTION = 15.0
 
 
 @dataclass(frozen=True)
