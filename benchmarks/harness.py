@@ -1,10 +1,11 @@
 """Timing and reporting. Each speed benchmark is a module with `run(quick) -> list[Row]`."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 class Row(NamedTuple):
@@ -22,14 +23,28 @@ class Timing(NamedTuple):
     value: Any
 
 
-def timed(function: Callable[[], Any], repeats: int = 7) -> Timing:
-    """Seconds for the first call and for the best of `repeats` more, waiting for the device."""
-    seconds = []
-    for _ in range(1 + repeats):
+def interleaved(functions: Sequence[Callable[[], Any]], repeats: int) -> list[Timing]:
+    """Seconds for each one's first call, and its best of `repeats` more, waiting for the device.
+
+    They take turns, so that a slow spell of the machine falls on all alike.
+    """
+    seconds, values = np.empty((1 + repeats, len(functions))), [None] * len(functions)
+    for turn, index in np.ndindex(seconds.shape):
+        values[index] = None  # frees the last result
         start = time.perf_counter()
-        value = jax.block_until_ready(function())
-        seconds.append(time.perf_counter() - start)
-    return Timing(seconds[0], min(seconds[1:] or seconds), value)
+        values[index] = jax.block_until_ready(functions[index]())
+        seconds[turn, index] = time.perf_counter() - start
+    return list(map(Timing, seconds[0], seconds[min(repeats, 1) :].min(axis=0), values))
+
+
+def timed(function: Callable[[], Any], repeats: int = 7) -> Timing:
+    return interleaved([function], repeats)[0]
+
+
+def require(condition: Any, problem: str) -> None:
+    """A time means nothing if the results differ."""
+    if not condition:
+        raise AssertionError(problem)
 
 
 def duration(seconds: float) -> str:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpdet.kernels.cpu import wide_jit
 from jaxpdet.kernels.quadrature import Floats
 
 Status = Literal["converged", "max-steps", "not-finite", "not-a-maximum", "coarse-quadrature"]
@@ -36,7 +37,7 @@ def default_optimiser() -> Any:
     return optax.lbfgs(memory_size=STEPS_PER_WHITENING)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(wide_jit, static_argnums=(0, 1))
 def descend(
     objective: Objective,
     optimiser: Any,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpdet.kernels.binary import Binary
+from jaxpdet.kernels.cpu import log
 
 # Beyond x = e^18 the exponent is above 1e15 delta; the cap keeps x^2 and its slope inside float32.
 _MAX_LOG_X = 18.0
@@ -46,7 +47,7 @@ def log_distance_ratio(response: Response, binary: Binary, distance: Array) -> A
     limit = 10.0 ** (math.log10(jnp.finfo(distance.dtype).max) // 7)
     reduced = jnp.minimum(distance / response.scale, limit**3)
     squared = jnp.clip(jnp.square(reduced) / binary.mass_product, limit**-2, limit**2)
-    return jnp.log(squared**3 * binary.total_mass) / 6 - response.log_correction
+    return log(squared**3 * binary.total_mass) / 6 - response.log_correction
 
 
 def _exponent_at(response: Response, binary: Binary, distance: Array) -> Array:

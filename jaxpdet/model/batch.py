@@ -14,6 +14,7 @@ from jaxpdet._devices import Devices, device_mesh, gather, place
 from jaxpdet._support import progress_bar
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.kernels.cpu import wide_jit
 from jaxpdet.model import inputs
 from jaxpdet.model.inputs import BinaryKeywords
 from jaxpdet.model.model import Model, _split
@@ -108,7 +109,7 @@ def map_chunks(
     return result.reshape(shape + result.shape[1:])
 
 
-@jax.jit
+@wide_jit
 def pdet_kernel(shared: tuple[Model, Cosmology], values: dict[str, Any]) -> Array:
     model, cosmology = shared
     return model.pdet(**values, cosmology=cosmology)

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxpdet._support import PathLike
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.kernels.cpu import wide_jit
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
 from jaxpdet.model.coefficients import ReadOnly, checked, flat_names, flatten, unflatten
@@ -27,7 +28,7 @@ from jaxpdet.model.records import Provenance, Uncertainty
 _AT_A_DISTANCE = ("pdet", "log_pdet")
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(wide_jit, static_argnums=(0, 1))
 def _evaluate(
     form: Form,
     quantity: str,

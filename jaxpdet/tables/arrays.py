@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpdet.errors import InputError
-from jaxpdet.tables.base import Block, Table, numbered
+from jaxpdet.tables.base import Block, Table, check_width, numbered
 from jaxpdet.tables.names import quantity_of
 
 
@@ -75,6 +75,7 @@ def from_array(label: str, store: Any) -> Table:
             f"{label} has the shape {store.shape}; expected one binary a row, in a structured "
             "array or a matrix."
         )
+    check_width(label, store.shape[1])
     names = numbered(store.shape[1])
     return from_columns(
         label, [Column(name, store, itemgetter(np.s_[:, i])) for i, name in enumerate(names)]

@@ -42,11 +42,7 @@ class Table(ABC):
     results_per_row: int = 1
 
     def __post_init__(self) -> None:
-        if len(self.header) > MAX_COLUMNS:
-            raise InputError(
-                f"{self.label} has {len(self.header):,} columns; the limit is {MAX_COLUMNS:,}. "
-                "Expected one binary a row: is the table transposed?"
-            )
+        check_width(self.label, len(self.header))
 
     @property
     def block_rows(self) -> int:
@@ -62,6 +58,14 @@ class Table(ABC):
         row = block.start + index
         also = f"index {row}" if block.lines is None else f"line {block.lines[index]}"
         return f"{self.label}, row {row + 1} ({also}), column {self.header[position]!r}"
+
+
+def check_width(label: str, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"{label} has {columns:,} columns; the limit is {MAX_COLUMNS:,}. Expected one binary a "
+            "row: is the table transposed?"
+        )
 
 
 def numbered(count: int) -> list[str]:

@@ -45,7 +45,9 @@ def _possible_tables(file: Any) -> list[Any]:
 
     nodes = [file]
 
-    def visit(_: str, node: Any) -> None:
+    def visit(name: str, node: Any) -> None:
+        if "/_i_" in f"/{name}":  # the search indexes of PyTables
+            return
         is_rows = isinstance(node, h5py.Dataset) and (node.dtype.names or node.ndim == 2)
         if (is_rows or isinstance(node, h5py.Group)) and not is_frame(node.parent):
             nodes.append(node)

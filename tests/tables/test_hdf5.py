@@ -96,8 +96,8 @@ def test_several_tables_need_a_key(path):
     "options",
     [
         {},
-        {"format": "table", "index": False},
-        {"format": "table", "data_columns": True, "index": False},
+        {"format": "table"},
+        {"format": "table", "data_columns": True},
         {"complevel": 5},
     ],
 )
@@ -129,12 +129,7 @@ def test_what_only_a_pickle_could_give_is_left_out_by_name(path):
     store(pd.DataFrame(TRUTH).assign(history=[[1], [2, 3], {4}]), path)
     assert_truth(read_table(path))
     assert as_written(path)[1] == ["history"]
-    store(
-        pd.DataFrame(TRUTH).assign(kind=pd.Categorical(list("aba"))),
-        path,
-        format="table",
-        index=False,
-    )
+    store(pd.DataFrame(TRUTH).assign(kind=pd.Categorical(list("aba"))), path, format="table")
     assert as_written(path)[1] == ["kind"]
 
 

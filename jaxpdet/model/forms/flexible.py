@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.binary import Binary, chirp_mass
+from jaxpdet.kernels.cpu import log
 from jaxpdet.kernels.sigmoid import Response, lowest_gamma
 from jaxpdet.kernels.smooth import at_least, chebyshev_series, flatten_ends
 from jaxpdet.model.forms.base import Coefficients, SigmoidForm
@@ -114,13 +115,10 @@ class Flexible(SigmoidForm):
     def response(self, c: Coefficients, binary: Binary) -> Response:
         if self.chirp_mass_range is None or self.turnover_mass is None:
             raise InputError("This form needs chirp_mass_range and turnover_mass; a fit sets them.")
-        # Past the turnover a binary is treated as one that is `excess` times lighter.
-        heaviness = jnp.minimum(binary.total_mass / self.turnover_mass, 1e4)
-        excess_squared = jnp.sqrt(jnp.sqrt(1 + heaviness**8))
-        excess = jnp.sqrt(excess_squared)
-        log_chirp = (
-            jnp.log((binary.mass_product / excess_squared) ** 3 * excess / binary.total_mass) / 5
-        )
+        # Past the turnover the chirp mass of the series levels off, and dmid falls as M^(5/6 - 3).
+        heaviness = jnp.minimum(binary.total_mass * (1 / self.turnover_mass), 1e4)
+        scale = c["D0"] / jnp.sqrt(1 + heaviness**6)
+        log_chirp = log(binary.mass_product**3 / (binary.total_mass * (1 + heaviness**5))) / 5
         low, high = map(math.log, self.chirp_mass_range)
         t = flatten_ends((2 * log_chirp - low - high) / (high - low))
 
@@ -134,8 +132,6 @@ class Flexible(SigmoidForm):
         delta = at_least(chebyshev_series(c["delta"], t), _MIN_DELTA, 0.02)
         gamma = at_least(chebyshev_series(c["gamma"], t), lowest_gamma(alpha, delta), 0.05)
         emax = at_least(1 - at_least(1 - chebyshev_series(c["emax"], t), 0.0, 0.02), 0.0, 1e-4)
-        # excess^(-5/6) stops the rise of Mc^(5/6); the rest is the signal leaving the band.
-        scale = c["D0"] / (excess_squared * excess)
         return Response(scale, correction, jnp.minimum(emax, 1), alpha, gamma, delta)
 
 
