@@ -15,10 +15,6 @@ from tests.support import DATA
 
 DMID = ("D0", "a10", "a20", "a01", "a11", "a21", "c01", "c11")
 SHAPE = ("gamma", "delta", "b0", "b1", "b2")
-# A first simplex on each coefficient's own scale. SciPy's default, for those that start at 0, is
-# far too large or too small.
-STEPS = {"D0": 5, "a10": 1e-3, "a20": 1e-6, "a01": 0.1, "a11": 1e-3, "a21": 1e-6, "c01": 0.05}
-STEPS |= {"c11": 1e-3, "gamma": 0.1, "delta": 0.05, "b0": 0.5, "b1": 1e-3, "b2": 1e-6}
 
 
 def printed_score(c: dict[str, float], found: Points, nodes: Points) -> float:
@@ -36,13 +32,11 @@ def nelder_mead(
     for _ in range(rounds):
         for names in (DMID, SHAPE):
 
-            def loss(values: np.ndarray, names: tuple[str, ...] = names) -> float:
+            def loss(values: np.ndarray, names: tuple[str, ...] = names, c: dict = c) -> float:
                 return -printed_score(c | dict(zip(names, values, strict=True)), found, nodes)
 
-            here = np.array([c[name] for name in names])
-            simplex = np.vstack([here, here + np.diag([STEPS[name] for name in names])])
-            options = {"initial_simplex": simplex, "maxfev": most}
-            best = minimize(loss, here, method="Nelder-Mead", options=options)
+            here = [c[name] for name in names]
+            best = minimize(loss, here, method="Nelder-Mead", options={"maxfev": most})
             c, calls = c | dict(zip(names, best.x, strict=True)), calls + best.nfev
         if -best.fun - last < 0.01:
             break

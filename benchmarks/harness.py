@@ -23,18 +23,21 @@ class Timing(NamedTuple):
     value: Any
 
 
-def interleaved(functions: Sequence[Callable[[], Any]], repeats: int) -> list[Timing]:
-    """Seconds for each one's first call, and its best of `repeats` more, waiting for the device.
+def interleaved(
+    functions: Sequence[Callable[[], Any]], repeats: int, burst: int = 1
+) -> list[Timing]:
+    """Seconds for each one's first call, and for its best later one, waiting for the device.
 
-    They take turns, so that a slow spell of the machine falls on all alike.
+    They take `repeats` turns of `burst` calls, so that a slow spell of the machine falls on all.
     """
-    seconds, values = np.empty((1 + repeats, len(functions))), [None] * len(functions)
-    for turn, index in np.ndindex(seconds.shape):
+    count = len(functions)
+    seconds, values = [[] for _ in functions], [None] * count
+    for index in [*range(count), *np.tile(np.repeat(range(count), burst), repeats)]:
         values[index] = None  # frees the last result
         start = time.perf_counter()
         values[index] = jax.block_until_ready(functions[index]())
-        seconds[turn, index] = time.perf_counter() - start
-    return list(map(Timing, seconds[0], seconds[min(repeats, 1) :].min(axis=0), values))
+        seconds[index].append(time.perf_counter() - start)
+    return [Timing(s[0], min(s[1:] or s), value) for s, value in zip(seconds, values, strict=True)]
 
 
 def timed(function: Callable[[], Any], repeats: int = 7) -> Timing:

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 import jaxpdet
-from benchmarks.harness import Row, Timing, duration, print_rows, timed
+from benchmarks.harness import Row, Timing, duration, interleaved, require
 from jaxpdet.injections.readers import read_injections
 from jaxpdet.population.population import Population
 from jaxpdet.population.reweighting import InjectionTerm
 from jaxpdet.population.selection import SelectionTerm
 from jaxpdet.population.standard import DefaultSpins, GaussianChiEff, PowerLawPeak, PowerLawRate
-from tests.support import DATA
+from tests.support import DATA, gwpopulation_backend
 
 MASSES = {
     "alpha": 3.4,
@@ -39,6 +39,7 @@ GWPOPULATION_NAMES = {
     "sigma_t": "sigma_spin",
 }
 BOX: dict[str, Any] = {"mass_range": (2.0, 100.0), "z_max": 1.9}
+COARSE = 0.7
 
 
 def population(p: dict[str, Any]) -> Population:
@@ -84,11 +85,11 @@ def resampling_log_vt(campaign: jaxpdet.Campaign) -> Any:
     return evaluate
 
 
-def _with_gradient(function: Any, parameters: dict[str, float], repeats: int) -> Timing:
+def _with_gradient(function: Any, parameters: dict[str, float]) -> Any:
     """The parameters travel as one array, as they do inside a sampler."""
     vector = jax.numpy.array(list(parameters.values()))
     step = jax.jit(jax.value_and_grad(lambda x: function(dict(zip(parameters, x, strict=True)))))
-    return timed(lambda: step(vector), repeats)
+    return lambda: step(vector)
 
 
 def _row(job: str, baseline: str, ours: Timing, theirs: Timing, note: str) -> Row:
@@ -103,50 +104,45 @@ def _agreement(term: SelectionTerm, p: dict[str, float], ours: Timing, theirs: T
     error = float(term.quadrature_error(population(p)))
     difference = float(ours.value[0] - theirs.value[0])
     # The sum has about 0.007 of Monte Carlo noise, and the fit 0.004 of its own.
-    if not (error < 1e-3 and abs(difference) < 0.03 and np.isfinite(ours.value[1]).all()):
-        raise AssertionError(f"ln VT differs by {difference}, with a quadrature error of {error}.")
+    require(
+        error < 1e-3 and abs(difference) < 0.03 and np.isfinite(ours.value[1]).all(),
+        f"ln VT differs by {difference}, with a quadrature error of {error}.",
+    )
     return f"ln VT differs by {difference:+.4f}, quadrature error {error:.0e}"
 
 
-def _against_gwpopulation(campaign: jaxpdet.Campaign, repeats: int) -> Timing:
-    import gwpopulation
+def _against_injections(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]:
+    terms = [SelectionTerm(jaxpdet.load("o3"), **BOX, resolution=x) for x in (1.0, COARSE)]
+    steps = [
+        _with_gradient(partial(log_vt, t), EFFECTIVE) for t in (*terms, InjectionTerm(campaign))
+    ]
+    *ours, theirs = interleaved(steps, repeats, burst=10)
+    precision = jax.numpy.result_type(float)
+    baseline = f"the same population, jitted, over {len(campaign):,} real injections"
+    jobs = f"selection term, value and gradient, {precision}", f"the same, `resolution={COARSE}`"
+    return [
+        _row(job, baseline, timing, theirs, _agreement(term, EFFECTIVE, timing, theirs))
+        for job, term, timing in zip(jobs, terms, ours, strict=True)
+    ]
 
-    backend, x64 = gwpopulation.backend.__backend__, jax.config.jax_enable_x64
-    gwpopulation.set_backend("jax", enable_x64=True)
-    try:
-        return _with_gradient(resampling_log_vt(campaign), DEFAULT, repeats)
-    finally:
-        gwpopulation.set_backend(backend or "numpy")
-        jax.config.update("jax_enable_x64", x64)
+
+def _against_gwpopulation(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]:
+    terms = [SelectionTerm(jaxpdet.load(name), **BOX) for name in ("o3", "gwtc5")]
+    with gwpopulation_backend("jax"):
+        functions = [*(partial(log_vt, term) for term in terms), resampling_log_vt(campaign)]
+        steps = [_with_gradient(function, DEFAULT) for function in functions]
+        one, five, theirs = interleaved(steps, repeats, burst=10)
+        job, baseline = "the same for the LVK default model", "gwpopulation's ResamplingVT, jitted"
+        row = _row(job, baseline, one, theirs, _agreement(terms[0], DEFAULT, one, theirs))
+    times = f"{duration(five.best)} against {duration(one.best)}, on a table of the same size"
+    ratio = f"{five.best / one.best:.2f}x its time"
+    return [row, Row("selection term of five runs", "that of one run", ratio, times)]
 
 
 def run(quick: bool) -> list[Row]:
-    many, few = (2, 1) if quick else (300, 30)
-    campaign = read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh")
-    term, injections = SelectionTerm(jaxpdet.load("o3"), **BOX), InjectionTerm(campaign)
-    rows = []
-    for precision in ("float64",) if quick else ("float32", "float64"):
-        with jax.enable_x64(precision == "float64"):
-            ours = _with_gradient(partial(log_vt, term), EFFECTIVE, many)
-            theirs = _with_gradient(partial(log_vt, injections), EFFECTIVE, few)
-            job = f"selection term, value and gradient, {precision}"
-            baseline = f"the same population, jitted, over {len(campaign):,} real injections"
-            rows.append(
-                _row(job, baseline, ours, theirs, _agreement(term, EFFECTIVE, ours, theirs))
-            )
-
-    theirs = _against_gwpopulation(campaign, few)
-    with jax.enable_x64(True):
-        one = _with_gradient(partial(log_vt, term), DEFAULT, many)
-        job, baseline = "the same for the LVK default model", "gwpopulation's ResamplingVT, jitted"
-        rows.append(_row(job, baseline, one, theirs, _agreement(term, DEFAULT, one, theirs)))
-
-        longer = SelectionTerm(jaxpdet.load("gwtc5"), **BOX)
-        five = _with_gradient(partial(log_vt, longer), DEFAULT, many)
-        note = "the same operations on a table of the same size"
-        rows.append(_row("selection term of five runs", "that of one run", five, one, note))
-    return rows
-
-
-if __name__ == "__main__":
-    print_rows(run(quick=False))
+    repeats = 0 if quick else 20
+    campaign, rows = read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh"), []
+    for x64 in (True,) if quick else (True, False):
+        with jax.enable_x64(x64):
+            rows += _against_injections(campaign, repeats)
+    return rows + _against_gwpopulation(campaign, repeats)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpdet.kernels.quadrature import Floats, gauss_legendre
 from jaxpdet.population.factors import Factor
-from jaxpdet.population.interpolation import namespace
+from jaxpdet.population.interpolation import contract, namespace
 from jaxpdet.population.population import EDGE_NAME, Population, checked_edges
 
 AXES = ("m1", "q", "z", "spins", "pdet")
@@ -166,6 +166,12 @@ def _panels(bounds: Any, edges: Sequence[Any], unit: Rule) -> Rule:
         ]
         rows = xp.broadcast_to(bounds, (len(bounds), *inside[0].shape))
         bounds = xp.sort(xp.concatenate([rows, xp.stack(inside)]), axis=0)
+    if bounds.ndim == 1 and namespace(bounds) is not np and namespace(*unit) is np:
+        # As a matrix product the nodes are stored. XLA would otherwise work them out again, with
+        # index arithmetic that does not vectorise, in every loop over the grid.
+        identity = np.eye(len(bounds))
+        both = contract("b,knb->kn", bounds, np.array(_panels(identity, [], unit)))
+        return Rule(both[0], both[1])
     rest = bounds.shape[1:]
     nodes, weights = (part.reshape(-1, *(1 for _ in rest)) for part in unit)
     width = (bounds[1:] - bounds[:-1])[:, None]

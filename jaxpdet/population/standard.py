@@ -16,6 +16,7 @@ from jax.scipy.special import erf, gammaln, log_ndtr
 from jax.typing import ArrayLike
 
 from jaxpdet.errors import InputError
+from jaxpdet.kernels.cpu import log
 from jaxpdet.kernels.quadrature import gauss_legendre
 from jaxpdet.model.inputs import is_traced
 from jaxpdet.population.population import ComponentSpins
@@ -60,7 +61,7 @@ def _exprel(x: Array) -> Array:
 
 
 def _softplus(x: Array) -> Array:
-    return jnp.log(1 + jnp.exp(jnp.where(x > 0, -x, x))) + jnp.where(x > 0, x, 0)
+    return log(1 + jnp.exp(jnp.where(x > 0, -x, x))) + jnp.where(x > 0, x, 0)
 
 
 def _between(x: Array, low: Any, high: Any) -> Array:
@@ -155,7 +156,7 @@ class PowerLawPeak:
         mass_1, q = jnp.where(mass_1 > 0, mass_1, 1), jnp.where(q > 0, q, 1)
         # The primary's taper cancels against the one in the norm of the secondary.
         primary = self._log_untapered(mass_1) - self._log_secondary_norm(mass_1) - self._log_norm()
-        secondary = self.beta_q * jnp.log(q) + self._log_taper(mass_1 * q)
+        secondary = self.beta_q * log(q) + self._log_taper(mass_1 * q)
         return jnp.where(inside, primary + secondary, -jnp.inf)
 
     @property

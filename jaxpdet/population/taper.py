@@ -43,7 +43,8 @@ def _coefficients(beta: Array, reach: Array) -> Array:
     ends, nodes, weights, to_series, to_powers = map(np.array, _rule())
 
     def conditions(x: Array) -> Array:
-        values = jnp.sum(weights * ((1 + x[1] * nodes) / (1 + x[1] * ends)) ** x[0], axis=1)
+        powers = jnp.exp(x[0] * jnp.log((1 + x[1] * nodes) / (1 + x[1] * ends)))
+        values = jnp.sum(weights * powers, axis=1)
         # With this slope at t = 1 the integral goes on above the taper without a kink.
         return jnp.append(values, 1 - values[-1] * (2 + x[0] * x[1] / (1 + x[1])))
 
