@@ -24,7 +24,7 @@ def binaries(count: int) -> dict[str, np.ndarray]:
 
 
 def run(quick: bool) -> list[Row]:
-    count, repeats = (10_000, 1) if quick else (4_000_000, 25)
+    count, repeats = (20_001, 1) if quick else (4_000_000, 25)
     paper, o3, host = jaxpdet.load("cbc_pdet-2026-o3"), jaxpdet.load("o3"), binaries(count)
     coefficients = {name: float(value) for name, value in paper.coefficients.items()}
     printed = timed(lambda: paper_pdet(coefficients, *host.values()), min(repeats, 5))

@@ -8,11 +8,17 @@ import numpy as np
 
 import jaxpdet
 from benchmarks.harness import Row, Timing, duration, interleaved, require
-from jaxpdet.injections.readers import read_injections
-from jaxpdet.population.population import Population
-from jaxpdet.population.reweighting import InjectionTerm
-from jaxpdet.population.selection import SelectionTerm
-from jaxpdet.population.standard import DefaultSpins, GaussianChiEff, PowerLawPeak, PowerLawRate
+from jaxpdet import Population, SelectionTerm, read_injections
+from jaxpdet.kernels.binary import effective_spin
+from jaxpdet.kernels.cosmology import host_distances
+from jaxpdet.population import (
+    DefaultSpins,
+    GaussianChiEff,
+    InjectionTerm,
+    PowerLawPeak,
+    PowerLawRate,
+)
+from jaxpdet.population.chi_eff_density import chi_eff_density, component_density
 from tests.support import DATA, gwpopulation_backend
 
 MASSES = {
@@ -39,7 +45,6 @@ GWPOPULATION_NAMES = {
     "sigma_t": "sigma_spin",
 }
 BOX: dict[str, Any] = {"mass_range": (2.0, 100.0), "z_max": 1.9}
-COARSE = 0.7
 
 
 def population(p: dict[str, Any]) -> Population:
@@ -111,18 +116,44 @@ def _agreement(term: SelectionTerm, p: dict[str, float], ours: Timing, theirs: T
     return f"ln VT differs by {difference:+.4f}, quadrature error {error:.0e}"
 
 
+class PlainSum:
+    """ln VT as an analyst writes it: one sum over the found injections, with chi_eff's density."""
+
+    def __init__(self, campaign: jaxpdet.Campaign) -> None:
+        law, found = campaign.draw, campaign.found
+        m1, m2, z = found["mass_1_source"], found["mass_2_source"], found["redshift"]
+        aligned = (found[f"a_{body}"] * found[f"cos_tilt_{body}"] for body in (1, 2))
+        chi_eff, laws = effective_spin(m1, m2, *aligned), (law.spin_1, law.spin_2)
+        spins = chi_eff_density(chi_eff, m2 / m1, laws) / component_density(found, laws)
+        volume = host_distances(campaign.cosmology, z).differential_comoving_volume / (1 + z)
+        volume *= campaign.observing_time / campaign.total_generated
+        self.rows = {"mass_1_source": m1, "mass_2_source": m2, "redshift": z, "chi_eff": chi_eff}
+        self.log_weights = np.log(volume / spins) - campaign.log_draw_density
+
+    def log_vt(self, binaries: Population) -> jax.Array:
+        rows = {name: column.copy() for name, column in self.rows.items()}
+        return jax.nn.logsumexp(binaries.log_density(rows) + self.log_weights)
+
+
 def _against_injections(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]:
-    terms = [SelectionTerm(jaxpdet.load("o3"), **BOX, resolution=x) for x in (1.0, COARSE)]
-    steps = [
-        _with_gradient(partial(log_vt, t), EFFECTIVE) for t in (*terms, InjectionTerm(campaign))
-    ]
-    *ours, theirs = interleaved(steps, repeats, burst=10)
-    precision = jax.numpy.result_type(float)
-    baseline = f"the same population, jitted, over {len(campaign):,} real injections"
-    jobs = f"selection term, value and gradient, {precision}", f"the same, `resolution={COARSE}`"
+    term = SelectionTerm(jaxpdet.load("o3"), **BOX)
+    functions = [partial(log_vt, t) for t in (term, PlainSum(campaign), InjectionTerm(campaign))]
+    functions.append(lambda p: population(p).masses(30.0, 0.8))
+    steps = [_with_gradient(function, EFFECTIVE) for function in functions]
+    ours, plain, tuned, point = interleaved(steps, repeats, burst=10)
+    require(abs(plain.value[0] - tuned.value[0]) < 1e-4, "The two sums over injections differ.")
+    job = f"selection term, value and gradient, {jax.numpy.result_type(float)}"
+    baseline = f"the same population, jitted, summed over the {len(campaign):,} real injections"
+    floor = f"the mass model at one point takes {duration(point.best)}"
     return [
-        _row(job, baseline, timing, theirs, _agreement(term, EFFECTIVE, timing, theirs))
-        for job, term, timing in zip(jobs, terms, ours, strict=True)
+        _row(job, baseline, ours, plain, _agreement(term, EFFECTIVE, ours, plain)),
+        _row(
+            "the same",
+            "that sum, padded so that it vectorises (`InjectionTerm`)",
+            ours,
+            tuned,
+            floor,
+        ),
     ]
 
 

@@ -1,6 +1,7 @@
-"""Two things that XLA leaves undone on a CPU: a float64 logarithm in vectors, and wide vectors."""
+"""Keeping XLA's loops in vector instructions on a CPU. Results change by rounding at most."""
 
 import math
+import os
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
@@ -15,6 +16,8 @@ _MANTISSA_BITS = 52
 _LOW = math.sqrt(0.5)
 _SERIES = Chebyshev.interpolate(lambda u: np.log1p(u) / u, 19, [_LOW - 1, 2 * _LOW - 1])
 _POWERS = _SERIES.convert(kind=Polynomial).coef.tolist()
+BLOCK = 1024
+_THREADS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
@@ -42,6 +45,29 @@ def log(x: Array) -> Array:
 
 
 log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
+
+
+def in_blocks(function: Callable[[dict[str, Any]], Array], values: dict[str, Any]) -> Array:
+    """`function(values)`, which works element by element, on whole blocks and then on the rest.
+
+    XLA gives up vectors when a long column does not divide among its threads: ten times the time.
+    """
+    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    count = math.prod(shape)
+    is_uneven = count > 16 * BLOCK and count in shape and count % BLOCK and count % _THREADS
+    if not (is_uneven and jax.default_backend() == "cpu" and jax.device_count() == 1):
+        return function(values)
+
+    def part(rows: slice, layout: tuple[int, ...]) -> Array:
+        columns = {
+            name: jnp.ravel(x)[rows].reshape(layout) if np.size(x) > 1 else jnp.reshape(x, ())
+            for name, x in values.items()
+        }
+        return function(columns).reshape(1, -1)
+
+    end = count - count % BLOCK
+    parts = part(slice(end), (-1, BLOCK)), part(slice(end, None), (-1,))
+    return jnp.concatenate(parts, axis=1).reshape(shape)
 
 
 @jax.jit

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxpdet._support import PathLike
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
-from jaxpdet.kernels.cpu import wide_jit
+from jaxpdet.kernels.cpu import in_blocks, wide_jit
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
 from jaxpdet.model.coefficients import ReadOnly, checked, flat_names, flatten, unflatten
@@ -36,10 +36,14 @@ def _evaluate(
     values: dict[str, Array],
     cosmology: Cosmology,
 ) -> Array:
-    binary, distance = inputs.to_detector_frame(values, cosmology)
-    c = {name: jnp.asarray(value, distance.dtype) for name, value in coefficients.items()}
-    arguments = (c, binary, distance) if quantity in _AT_A_DISTANCE else (c, binary)
-    return jnp.where(inputs.are_physical(values), getattr(form, quantity)(*arguments), jnp.nan)
+    def of(values: dict[str, Array]) -> Array:
+        binary, distance = inputs.to_detector_frame(values, cosmology)
+        c = {name: jnp.asarray(value, distance.dtype) for name, value in coefficients.items()}
+        arguments = (c, binary, distance) if quantity in _AT_A_DISTANCE else (c, binary)
+        return jnp.where(inputs.are_physical(values), getattr(form, quantity)(*arguments), jnp.nan)
+
+    is_batched = any(map(np.ndim, jax.tree.leaves(cosmology)))
+    return of(values) if is_batched else in_blocks(of, values)
 
 
 @partial(jax.jit, static_argnums=0)

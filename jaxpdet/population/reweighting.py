@@ -10,6 +10,7 @@ from jax import Array
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.draws import DrawLaw, SpinLaw
+from jaxpdet.kernels.cpu import BLOCK
 from jaxpdet.population.importance import Importance, log_sums, spin_laws
 from jaxpdet.population.population import Population
 from jaxpdet.population.selection import TermKeywords
@@ -70,9 +71,12 @@ class InjectionTerm:
         self._log_scale = math.log(campaign.observing_time / self._total)
         with np.errstate(divide="ignore"):
             log_density = campaign.log_draw_density - np.log(campaign.row_weights)
+        # Whole blocks stay in vector instructions. Padding repeats a row, with no weight.
+        places = np.arange(-(-len(campaign) // BLOCK) * BLOCK).reshape(-1, BLOCK)
+        index = np.minimum(places, len(campaign) - 1)
         self._importance = Importance(
-            campaign.found,
-            log_density,
+            {name: column[index] for name, column in campaign.found.items()},
+            np.where(places == index, log_density[index], np.inf),
             cosmology=campaign.cosmology,
             z_max=z_max,
             laws=laws,
@@ -84,7 +88,7 @@ class InjectionTerm:
     ) -> InjectionEstimate:
         """`log_vt` with its variance and effective number of injections."""
         ratios = self._importance.log_ratios(population, keywords)
-        log_sum, squares = log_sums(ratios[None], np.zeros(1, int), 1)
+        log_sum, squares = log_sums(ratios, np.zeros(len(ratios), int), 1)
         variance = jnp.maximum(squares[0] - 1 / self._total, 0)
         return InjectionEstimate(log_sum[0] + self._log_scale, variance, 1 / variance)
 
