@@ -10,14 +10,10 @@ from scipy.io import netcdf_file
 from scipy.optimize import brentq
 
 import jaxpdet
+from jaxpdet import Population, SelectionTerm, read_injections
 from jaxpdet.adapters._nuts import local_rates, run_nuts
 from jaxpdet.adapters.numpyro import selection_factor
-from jaxpdet.injections.readers import read_injections
-from jaxpdet.population.events import Events
-from jaxpdet.population.population import Population
-from jaxpdet.population.reweighting import InjectionTerm
-from jaxpdet.population.selection import SelectionTerm
-from jaxpdet.population.standard import DefaultSpins, PowerLawPeak, PowerLawRate
+from jaxpdet.population import DefaultSpins, Events, InjectionTerm, PowerLawPeak, PowerLawRate
 
 Z_MAX = 1.9
 EDGE_WIDTH = 1.0  # Msun. The events and the selection term see the same rounded m_max.

@@ -1,11 +1,29 @@
 """Timing and reporting. Each speed benchmark is a module with `run(quick) -> list[Row]`."""
 
+import json
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from tests.support import ROOT
+
+# getrusage on Linux would count the parent's memory too.
+_FRESH_PROCESS = """
+import json, pathlib, re, resource, time
+def peak():
+    if (status := pathlib.Path("/proc/self/status")).exists():
+        return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+{setup}
+before, start = peak(), time.perf_counter()
+value = {work}
+print(json.dumps([value, time.perf_counter() - start, peak(), before]))
+"""
 
 
 class Row(NamedTuple):
@@ -21,6 +39,21 @@ class Timing(NamedTuple):
     first: float  # includes compilation
     best: float
     value: Any
+
+
+class Usage(NamedTuple):
+    value: Any
+    seconds: float
+    peak: int  # resident bytes of the whole process
+    peak_of_setup: int
+
+
+def in_fresh_process(setup: str, work: str) -> Usage:
+    """The time and memory of the expression `work`, after the statements `setup`."""
+    command = [sys.executable, "-c", _FRESH_PROCESS.format(setup=setup, work=work)]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    require(done.returncode == 0, done.stderr)
+    return Usage(*json.loads(done.stdout.splitlines()[-1]))
 
 
 def interleaved(
@@ -54,7 +87,8 @@ def duration(seconds: float) -> str:
     return f"{seconds * 1e3:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
 
 
-def print_rows(rows: list[Row]) -> None:
-    print("| Job | Baseline | Result | Times and agreement |\n|---|---|---|---|")
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """In Markdown, as the docs hold it."""
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:
-        print("| " + " | ".join(row) + " |")
+        print("| " + " | ".join(row) + " |", flush=True)

@@ -4,22 +4,19 @@ The files are simulated, in the layout of the O4 releases (115 fields, 962 bytes
 release, a third of the rows are found. They are read from the page cache, just after writing.
 """
 
-import json
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from benchmarks.harness import Row, duration, print_rows
+from benchmarks.harness import Row, duration, in_fresh_process, require
 from tests.injections import layouts
 from tests.injections.simulated_runs import simulated
 
 _READERS = {
     "jaxpdet": (
-        "from jaxpdet.injections.readers import read_injections as read",
+        "from jaxpdet import read_injections as read",
         "len(read(path))",
     ),
     "whole": (
@@ -30,19 +27,6 @@ _READERS = {
         ),
     ),
 }
-# getrusage on Linux would count the parent's memory too.
-_SCRIPT = """
-import json, pathlib, re, resource, sys, time
-{setup}
-path, start = sys.argv[1], time.perf_counter()
-found = {count}
-seconds, status = time.perf_counter() - start, pathlib.Path("/proc/self/status")
-if status.exists():
-    peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
-else:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps([found, seconds, peak]))
-"""
 
 
 def write_large_o4(path: Path, rows: int) -> int:
@@ -64,8 +48,7 @@ def write_large_o4(path: Path, rows: int) -> int:
 def measure(path: Path, reader: str = "jaxpdet") -> tuple[int, float, int]:
     """The found count, seconds, and peak resident bytes of a process that only reads the file."""
     setup, count = _READERS[reader]
-    command = [sys.executable, "-c", _SCRIPT.format(setup=setup, count=count), str(path)]
-    return tuple(json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
+    return in_fresh_process(f"{setup}\npath = {str(path)!r}", count)[:3]
 
 
 def run(quick: bool) -> list[Row]:
@@ -78,23 +61,20 @@ def run(quick: bool) -> list[Row]:
         size = path.stat().st_size
         found, long, peak = measure(path)
         whole_found, whole_seconds, whole_peak = measure(path, "whole")
-    if not found == whole_found == expected:
-        raise AssertionError(f"Found {found} and {whole_found} of {expected} rows.")
+    require(
+        found == whole_found == expected, f"Found {found} and {whole_found} of {expected} rows."
+    )
     return [
         Row(
-            f"Read a simulated O4 release of {10 * usual:,} rows ({size / 1e9:.2g} GB)",
+            f"read a simulated O4 release of {10 * usual:,} rows ({size / 1e9:.2g} GB)",
             "h5py loading every field and cutting on FAR, with no conversion or check",
             f"{peak / 1e9:.2f} GB at the peak, against {whole_peak / 1e9:.2f} GB",
             f"{duration(long)} against {duration(whole_seconds)}; both find {found:,} rows",
         ),
         Row(
-            "The same, against size",
+            "the same, against size",
             f"{usual:,} rows, as in the O3 BBH release",
             f"{long / short:.1f} times the time for 10 times the rows",
             f"{duration(long)} against {duration(short)}",
         ),
     ]
-
-
-if __name__ == "__main__":
-    print_rows(run(quick="--quick" in sys.argv))
