@@ -4,7 +4,6 @@ python -m benchmarks.gwtc3 FIGURE prints the table of docs/accuracy.md and draws
 """
 
 import argparse
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -60,20 +59,19 @@ def _require_agreement(runs: list[Timing]) -> None:
 def _speed(runs: list[Timing]) -> Row:
     effective = [np.mean([effective_sample_size(r.value.samples[n]) for n in LVK]) for r in runs]
     ours, theirs = (count / run.first for count, run in zip(effective, runs, strict=True))
+    shift = max(abs(_shift_between(*(run.value.samples for run in runs), name)) for name in LVK)
     return Row(
         "the whole GWTC-3 NUTS run, float32",
         "the same model with the 40,969 real injections, in `InjectionTerm`",
         f"{ours / theirs:.2g}x the effective samples a second",
-        f"{ours:.2g} against {theirs:.2g} a second, the mean of five parameters; "
-        f"{duration(runs[0].first)} against {duration(runs[1].first)} with compilation and warm-up",
+        f"{ours:.2g} against {theirs:.2g}, the mean of five parameters; {duration(runs[0].first)}"
+        f" against {duration(runs[1].first)} with compilation and warm-up; medians differ by"
+        f" {shift:.2f} standard deviations at most",
     )
 
 
 def run(quick: bool) -> list[Row]:
-    runs = analyse(quick)
-    if not quick:
-        _require_agreement(runs)
-    return [_speed(runs)]
+    return [_speed(analyse(quick))]
 
 
 def _interval(low: float, median: float, high: float) -> str:
@@ -126,7 +124,6 @@ def main() -> None:
     )
     for label, (_, _, chains) in zip(("jaxpdet", "injections"), runs, strict=True):
         print(f"{label}: largest r_hat {chains.r_hat:.4f}, {chains.divergences} divergences")
-    print(*_speed(runs), sep=" | ", file=sys.stderr)
     _draw(ours, theirs, path)
     _require_agreement(runs)
 

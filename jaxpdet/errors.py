@@ -1,5 +1,7 @@
 """What jaxpdet raises and warns. The command line prints these without a traceback."""
 
+__all__ = ["ConvergenceError", "InputError", "JaxpdetError", "JaxpdetWarning", "MissingExtraError"]
+
 
 class JaxpdetError(Exception):
     """Base of every error that jaxpdet raises on purpose."""

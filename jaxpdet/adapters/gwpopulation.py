@@ -77,7 +77,7 @@ class SelectionFunction:
         self._is_checked = False
         # gwpopulation's numpyro model sums over injections itself. These stand for the integral.
         self.model = _EqualRows(self)
-        self.data = {"prior": np.ones(_ROWS)}
+        self.data = {"prior": self._hyperpe.xp.ones(_ROWS)}
         self.total_injections = float(_ROWS)
 
     def __call__(self, parameters: Parameters) -> tuple[Any, float]:

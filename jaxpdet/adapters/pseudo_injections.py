@@ -17,6 +17,8 @@ from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.model import Model
 
+__all__ = ["draw_pseudo_injections", "write_pseudo_injections"]
+
 _MAX_COUNT = 20_000_000
 # Cells in ln m1, in the range of m2 (finer at its light end) and in redshift (finer nearby).
 _ALONG = np.linspace(0, 1, 49)

@@ -79,6 +79,7 @@ def read_table(
     spins: str | None = None,
     key: str | None = None,
     encoding: str | None = None,
+    distance: bool = True,
     numbers: Sequence[str] = (),
     flags: Sequence[str] = (),
     optional: Sequence[str] = (),
@@ -97,6 +98,7 @@ def read_table(
         spins: "aligned" takes magnitudes with no tilts to lie along the orbit; "zero" reads none.
         key: the group, dataset or frame of an HDF5 file that holds several.
         encoding: that of a text file which is not UTF-8 and has no byte-order mark.
+        distance: False reads none, for a table that has none.
         numbers: further columns to return as float64. They may be infinite, but not NaN.
         flags: further columns to return as booleans.
         optional: those of `numbers` and `flags` that the table need not have.
@@ -104,7 +106,13 @@ def read_table(
     columns, extras = columns or {}, [*numbers, *flags]
     with open_table(table, key=key, encoding=encoding, expected=columns.values()) as source:
         choice = choose_columns(
-            source, columns=columns, frame=frame, spins=spins, extras=extras, optional=optional
+            source,
+            columns=columns,
+            frame=frame,
+            spins=spins,
+            distance=distance,
+            extras=extras,
+            optional=optional,
         )
         blocks = every_block(source, choice.positions.values(), max_rows=MAX_ROWS)
         parts = [read_block(source, block, choice, flags) for block in blocks]

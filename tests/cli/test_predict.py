@@ -1,0 +1,125 @@
+"""`jaxpdet predict` and `jaxpdet vt`."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxpdet
+from benchmarks.scale import table_usage
+
+TEXT = """\
+name,mass_1_source,mass_2_source,z,weight
+007,35.0,30,0.50,2
+=1+1,10,12,0.1,0.5
+"a, b",150,20,0.2,1
+"""
+
+
+@pytest.fixture
+def table(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text(TEXT)
+    return path
+
+
+def test_writes_the_table_back_with_pdet_and_totals(command, table, float64):
+    status, out, err = command("predict", table, "--model", "o3")
+    assert status == 0
+    cells = [line.rpartition(",") for line in out.splitlines()]
+    assert [cell[0] for cell in cells] == TEXT.replace("=1", "'=1").splitlines()
+    expected = jaxpdet.load("o3").pdet(
+        mass_1_source=[35, 10, 150], mass_2_source=[30, 12, 20], redshift=[0.5, 0.1, 0.2]
+    )
+    np.testing.assert_allclose([float(cell[2]) for cell in cells[1:]], expected, rtol=1e-12)
+    assert "3 rows; 1 outside the fitted domain" in err
+    assert f"Weighted total pdet: {expected @ np.array([2, 0.5, 1]):.8g}" in err
+
+
+def test_no_file_is_lost_or_half_written(command, table, tmp_path):
+    out = tmp_path / "out.csv.gz"
+    options = "--model", "o3", "--out", out
+    assert command("predict", table, *options)[:2] == (0, "")
+    before = out.read_bytes()
+    assert "already exists" in command("predict", table, *options)[2]
+    assert "already has a column 'pdet'" in command("predict", out, "--model", "o3")[2]
+    assert "is the table itself" in command("predict", out, *options, "--overwrite")[2]
+    table.write_text(TEXT + "x,5,oops,0.1,1\n")
+    status, _, err = command("predict", table, *options, "--overwrite")
+    assert status == 1
+    assert "row 4 (line 5), column 'mass_2_source'" in err
+    assert out.read_bytes() == before
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_bare_mass_names_the_option_that_sets_its_frame(command, table):
+    table.write_text("mass_1 mass_2 dL\n45 30 2000\n")
+    status, out, err = command("predict", table, "--model", "o3")
+    assert (status, out) == (1, "")
+    assert "--frame source" in err
+    _, out, _ = command("predict", table, "--model", "o3", "--frame", "detector", "--json")
+    expected = jaxpdet.load("o3").pdet(
+        mass_1_detector=45, mass_2_detector=30, luminosity_distance=2000
+    )
+    assert json.loads(out)["total"] == pytest.approx(float(expected), rel=1e-5)
+
+
+def test_the_posydon_table(command, data, float64):
+    source = pd.read_csv(data / "posydon-bbh.csv.gz")
+    words = "predict", data / "posydon-bbh.csv.gz", "--model=o3", "--redshift=0.3"
+    assert "no tilts" in command(*words)[2]
+    status, out, _ = command(*words, "--spins=aligned")
+    written = pd.read_csv(io.StringIO(out))
+    assert (status, len(written)) == (0, 3470)
+    expected = jaxpdet.load("o3").pdet(
+        mass_1_source=source["S1_mass"],
+        mass_2_source=source["S2_mass"],
+        spin_1z=source["S1_spin"],
+        spin_2z=source["S2_spin"],
+        redshift=0.3,
+    )
+    np.testing.assert_allclose(written.pop("pdet"), expected, rtol=1e-5)
+    pd.testing.assert_frame_equal(written, source)
+
+
+def test_the_cosmic_store(command, data, float64):
+    status, out, _ = command("predict", data / "cosmic-bbh.h5", "--model=o3", "--sensitive-volume")
+    assert status == 0
+    source, written = pd.read_hdf(data / "cosmic-bbh.h5", "mergers"), pd.read_csv(io.StringIO(out))
+    expected = jaxpdet.sensitive_volume(
+        jaxpdet.load("o3"), mass_1_source=source["mass_1"], mass_2_source=source["mass_2"]
+    )
+    np.testing.assert_allclose(written["sensitive_volume_gpc3"], expected, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_memory_does_not_grow_with_the_table():
+    small, large = table_usage(300_000), table_usage(3_000_000)
+    assert large.peak < min(small.peak + 1e8, 2e9)
+
+
+def test_vt_gives_the_published_volume(command):
+    masses = "--mass-1-source", 10, 35, "--mass-2-source", 10, 20
+    status, out, _ = command("vt", "--model", "cbc_pdet-2026-o3", *masses, "--json")
+    result = json.loads(out)
+    assert status == 0
+    for row, volume in zip(result["binaries"], [0.8369, 5.9491], strict=True):
+        assert row["volume_gpc3"] == pytest.approx(volume, rel=1e-3)
+        assert row["vt_gpc3_yr"] == pytest.approx(volume * result["observing_time_yr"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "message"),
+    [
+        ("o3 --mass-1-source 150 --mass-2-source 30", 0, "100% of the volume is outside"),
+        ("o3 --mass-1-source -3 --mass-2-source 30", 1, "mass_1_source must be positive"),
+        ("o3 --mass-1-source 3 4 --mass-2-source 3 4 5", 1, "one for each binary"),
+        ("o3-precessing --mass-1-source 9 --mass-2-source 9", 1, "Pass --chi-p"),
+    ],
+)
+def test_vt_names_what_is_wrong(command, options, status, message):
+    code, _, err = command("vt", "--model", *options.split())
+    assert code == status
+    assert message in err

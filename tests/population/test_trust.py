@@ -1,0 +1,180 @@
+"""What the term says about its own errors, and where it runs."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpdet
+from benchmarks import accuracy
+from jaxpdet import JaxpdetWarning, Population, SelectionTerm
+from jaxpdet.errors import ConvergenceError, InputError
+from jaxpdet.population import DefaultSpins, PowerLawPeak
+from tests.lowering import assert_stays_on_device
+from tests.population import brute_force as brute
+from tests.population.test_selection import bump, normal, term_of
+
+BOX = {"mass_range": (2.0, 100.0), "z_max": 1.9}
+
+
+def needle(m1, q):
+    return normal(m1, 41.0, 0.12)
+
+
+def test_a_coarse_grid_reports_its_error_and_refines_itself(float64):
+    model, term = term_of().model, term_of()
+    expected = brute.log_vt(model, lambda m1, q, z: needle(m1, q), m1=[40.2, 41.8])
+    error = abs(term.log_vt(masses=needle) - expected)
+    assert 1e-2 < error <= term.quadrature_error(masses=needle) < 5 * error
+    with pytest.warns(JaxpdetWarning, match=r"quadrature error .* m1.*term\.refined"):
+        SelectionTerm(model, **BOX).log_vt(masses=needle)
+    finer = term.refined(masses=needle, tolerance=3e-4)
+    assert finer.log_vt(masses=needle) == pytest.approx(expected, abs=3e-4)
+    assert finer.resolution["z"] == 1
+
+
+def test_an_undeclared_jump_is_noticed_and_cannot_be_refined_away(float64):
+    def cut(m1, q):
+        return jnp.where(m1 < 37.3, bump(m1, q), -jnp.inf)
+
+    term = term_of()
+    error = abs(term.log_vt(masses=cut) - term.log_vt(masses=bump, m_max=37.3))
+    assert 1e-3 < error <= term.quadrature_error(masses=cut)
+    assert term.quadrature_error(masses=cut, edges={"m1": [37.3]}) < 1e-4
+    with pytest.raises(ConvergenceError, match="Declare any jump"):
+        term.refined(masses=cut, tolerance=1e-9)
+
+
+def test_the_share_from_outside_the_domain_is_measured_and_warned_of(float64):
+    def heavy(m1, q):
+        return normal(m1, 100.0, 15.0) + 4 * jnp.log(q)
+
+    term = SelectionTerm(jaxpdet.load("o3"), mass_range=(2.0, 200.0), z_max=1.5)
+    parts = [
+        brute.log_vt(term.model, lambda m1, q, z: heavy(m1, q), m1=ends, z=(0, 0.3, 1.5))
+        for ends in ([30, 100], [100, 200])
+    ]
+    share = np.exp(parts[1] - np.logaddexp(*parts))
+    assert term.outside_domain_fraction(masses=heavy) == pytest.approx(share, abs=0.02)
+    with pytest.warns(JaxpdetWarning, match="% of VT comes from outside the domain"):
+        term.log_vt(masses=heavy)
+
+
+def test_a_population_that_the_range_cuts_off_is_warned_of():
+    term = SelectionTerm(jaxpdet.load("o3"), mass_range=(2.0, 40.0), z_max=1.9)
+    with pytest.warns(JaxpdetWarning, match="reaches beyond mass_range"):
+        term.log_vt(masses=bump)
+    assert np.isfinite(term.log_vt(masses=bump, m_max=40.0))  # meant to stop, so no warning
+
+
+def test_the_variance_is_that_of_models_drawn_from_the_fit(float64):
+    model = jaxpdet.load("o3")
+    normals = np.random.default_rng(0).normal(size=(600, len(model.uncertainty.modes)))
+
+    def refitted(normal):
+        return SelectionTerm(model.perturbed(normal), **BOX).log_vt(masses=bump)
+
+    exact = jax.lax.map(refitted, normals)
+    spread = float(np.std(exact))
+    assert np.sqrt(term_of().log_vt_variance(masses=bump)) == pytest.approx(spread, rel=0.1)
+    # The perturbation is the first order, so its error must fall as the square of the step.
+    small = 0.1 * normals[:50]
+    linear = jax.lax.map(lambda x: term_of().log_vt(masses=bump, perturbation=x), small)
+    assert np.std(linear - jax.lax.map(refitted, small)) < 0.1**2 * spread / 2
+
+
+def lvk(term, p):
+    masses = PowerLawPeak(
+        alpha=p[0], beta_q=1.1, m_min=p[1], m_max=p[2], lambda_peak=0.04, mu_m=34.0, sigma_m=3.6,
+        delta_m=4.8,
+    )  # fmt: skip
+    spins = DefaultSpins(alpha_chi=p[3], beta_chi=4.0, zeta=0.7, sigma_t=0.8)
+    return term.log_vt(masses=masses, spins=spins, m_min=p[1])
+
+
+START = np.array([3.4, 5.1, 87.0, 1.6])
+
+
+@pytest.mark.parametrize("name", ["gwtc5", "o3-precessing"])
+def test_float32_is_within_1e_3_of_float64(name):
+    results = []
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            value, slopes = jax.jit(jax.value_and_grad(lambda p: lvk(term_of(name), p)))(START)
+            results.append(np.append(value, slopes))
+    assert results[1].dtype == np.float32
+    np.testing.assert_allclose(results[1], results[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_term_lowers_for_accelerators(platform):
+    def both(p):
+        cosmology = jaxpdet.Cosmology(H0=p[2])
+        return lvk(term_of(), p) + term_of().log_vt(masses=bump, cosmology=cosmology)
+
+    assert_stays_on_device(jax.jit(jax.value_and_grad(both)), platform, jnp.asarray(START))
+
+
+def test_five_runs_are_the_same_program_as_one_and_transfer_nothing():
+    def program(name):
+        return jax.jit(jax.grad(lambda k: term_of(name).log_vt(masses=bump, rate=lambda z: k * z)))
+
+    slope = jnp.ones(())
+    one, five = (program(name).lower(slope).compile() for name in ("o3", "gwtc5"))
+    assert five.cost_analysis()["flops"] == one.cost_analysis()["flops"] > 0
+    with jax.transfer_guard("disallow"):
+        steeper = five(slope), one(slope)
+    assert steeper[0] > steeper[1]  # O4 sees farther
+
+
+def test_a_term_can_be_sent_to_a_worker():
+    copy = pickle.loads(pickle.dumps(term_of()))
+    assert copy.log_vt(masses=bump) == term_of().log_vt(masses=bump)
+
+
+def test_broad_populations_agree_with_the_real_injections(data):
+    difference = accuracy.compare(accuracy.broad, accuracy.BROAD, errors=False)["difference"]
+    assert len(difference) == 40
+    assert abs(np.median(difference)) < 0.01
+    assert np.std(difference, ddof=1) < 0.005
+
+
+@pytest.mark.slow
+def test_narrow_populations_are_exact_where_injections_are_noisy(data):
+    result = accuracy.compare(accuracy.narrow, accuracy.NARROW)
+    assert np.median(result["n_eff"]) < 1000
+    assert result["quadrature"].max() < 1e-3
+    assert np.std(result["difference"] * np.sqrt(result["n_eff"])) < 1.4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "Expected masses"),
+        ({"masses": bump, "mass": bump}, "Unknown argument 'mass'"),
+        ({"masses": lambda m1: m1}, "must take m1, q"),
+        ({"masses": lambda m1, q, alpha: m1}, "also asks for alpha"),
+        ({"masses": lambda m1, q: jnp.log(m1 - 5)}, "returned NaN"),
+        ({"masses": lambda m1, q: jnp.zeros(3)}, "broadcasts to"),
+        ({"masses": bump, "m_min": 1.0}, "within mass_range"),
+        ({"masses": bump, "edges": {"mass": 3}}, "keys among"),
+        ({"masses": bump, "luminosity_distance": jnp.exp}, "does not fix the volume"),
+        ({"masses": bump, "perturbation": [0.0]}, "one for each of"),
+        ({"mixture": [(-1.0, Population(masses=bump))]}, "not a log"),
+    ],
+)
+def test_a_bad_population_is_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        term_of().log_vt(**arguments)
+
+
+def test_other_mistakes_are_named():
+    with pytest.raises(InputError, match="depends on precession"):
+        term_of("o3-precessing").log_vt(masses=bump, spins=lambda x: 0.0)
+    with pytest.raises(InputError, match="Expected a model"):
+        SelectionTerm("o3", **BOX)
+    with pytest.raises(InputError, match="0 < low < high"):
+        SelectionTerm(term_of().model, mass_range=(100, 2), z_max=1)
+    assert np.isnan(jax.jit(lambda low: term_of().log_vt(masses=bump, m_min=low))(1.0))

@@ -1,0 +1,32 @@
+"""The benchmarks run, and check that their results agree. Nothing here looks at a time."""
+
+import importlib
+
+import pytest
+
+from benchmarks import gwtc3, gwtc3_model
+from benchmarks.scale import fit_usage
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("name", ["kernel", "fitting", "selection", "scale", "reading"])
+def test_a_quick_run_gives_its_rows(data, name):
+    rows = importlib.import_module(f"benchmarks.{name}").run(quick=True)
+    assert rows
+    assert not any("nan" in row.result for row in rows)
+
+
+def test_a_short_gwtc3_analysis_gives_the_result_of_the_lvk(data):
+    events = gwtc3_model.read_events(data)
+    chains = gwtc3_model.sample(events, gwtc3_model.fitted_term(), warmup=200, draws=600)
+    assert len(events) == 69
+    assert chains.r_hat < 1.05
+    for name in gwtc3_model.LVK:
+        assert abs(gwtc3.shift_from_lvk(chains.samples, name)) < 0.5
+
+
+def test_a_million_found_injections_are_fitted_in_under_4_gb():
+    usage = fit_usage(11_000_000)
+    assert usage.value > 1e6
+    assert usage.peak < 4e9

@@ -1,0 +1,113 @@
+"""The promises of a release: its names, its files, its layers and its wheel."""
+
+import ast
+import hashlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import jaxpdet
+from jaxpdet.errors import MissingExtraError
+from jaxpdet.model.shipped import FITS
+from tests import interface
+from tests.support import ROOT
+
+LAYERS = [
+    "kernels",
+    "model",
+    "tables",
+    "injections",
+    "population",
+    "fitting",
+    "adapters",
+    "plots",
+    "cli",
+]
+
+
+def test_the_public_interface_is_as_pinned():
+    assert list(interface.lines()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs" / "reference.md").read_text()
+    for _, name, item in interface.public_objects():
+        assert f"`{name}`" in page or name == "__version__"
+        assert item.__doc__, name
+
+
+def test_a_fit_of_format_1_loads_whole(float64, tmp_path):
+    path = ROOT / "tests" / "model" / "format-1.json"
+    model, stored = jaxpdet.load(path), json.loads(path.read_text())
+    check = model.provenance["check"]  # written with the file, for every released form
+    assert model.pdet(**check["binaries"]).tolist() == pytest.approx(check["pdet"], rel=1e-11)
+    model.save(tmp_path / "again.json")
+    again = json.loads((tmp_path / "again.json").read_text())
+    assert again | {"written_by": ""} == stored | {"written_by": ""}
+
+
+def test_frozen_fits_keep_their_numbers():
+    digest = hashlib.sha256()
+    for file in sorted([*FITS.glob("*-v1.json"), *FITS.glob("cbc_pdet-202[46]-*.json")]):
+        fit = json.loads(file.read_text())
+        keys = "name", "form", "form_settings", "observing_time_yr", "coefficients", "uncertainty"
+        digest.update(json.dumps([fit[key] for key in keys]).encode())
+    assert digest.hexdigest()[:16] == "7181f713c8dcc7a4"
+
+
+def test_importing_changes_nothing():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import jaxpdet;"
+        "assert jax.config.values == before;"
+        "heavy = {'matplotlib', 'pandas', 'numpyro', 'optax', 'h5py', 'pooch'} & set(sys.modules);"
+        "assert not heavy, heavy;"
+        "jax.config.update('jax_num_cpu_devices', 3)"  # fails once a backend has started
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    imported = set()
+    for file in (ROOT / "jaxpdet" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxpdet"):
+                imported |= {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
+    shared = {"errors", "_support", "_devices", "_version"}
+    assert imported
+    assert imported <= {*LAYERS[: LAYERS.index(layer) + 1], *shared}
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    from jaxpdet.adapters.gwpopulation import SelectionFunction
+
+    monkeypatch.setitem(sys.modules, "gwpopulation.hyperpe", None)
+    with pytest.raises(MissingExtraError, match=r'pip install "\.\[gwpopulation\]"'):
+        SelectionFunction(None, [])
+
+
+@pytest.mark.slow
+def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "jaxpdet", source / "jaxpdet", ignore=shutil.ignore_patterns("__py*"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel"]
+    subprocess.run(build, cwd=source, check=True)
+    with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
+        files = {path.relative_to(source).as_posix() for path in source.glob("jaxpdet/**/*.*")}
+        assert files <= set(wheel.namelist())
+        assert "jaxpdet/py.typed" in files
+        wheel.extractall(tmp_path / "site")
+    (tmp_path / "table.csv").write_text("m1_source,m2_source,z\n35,30,0.5\n")
+    command = [sys.executable, "-m", "jaxpdet", "predict", "table.csv", "--model", "gwtc5"]
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    out = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    expected = jaxpdet.load("gwtc5").pdet(mass_1_source=35, mass_2_source=30, redshift=0.5)
+    assert float(out.split(",")[-1]) == pytest.approx(float(expected), rel=1e-5)
