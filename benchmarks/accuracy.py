@@ -18,8 +18,12 @@ from tests.campaigns import real
 
 FORMS = {
     **{name: name for name in ("polynomial", "nospin", "paper", "mixture")},
-    "flexible, series of 12, 4, 2, 1": Flexible(12, 4, 2, 1),
-    "flexible, series of 24, 10, 5, 8": Flexible(24, 10, 5, 8),
+    "flexible, series of 12, 4, 2, 1": Flexible(
+        mass_terms=12, slope_terms=4, curvature_terms=2, shape_terms=1
+    ),
+    "flexible, series of 24, 10, 5, 8": Flexible(
+        mass_terms=24, slope_terms=10, curvature_terms=5, shape_terms=8
+    ),
     "flexible, smoothing 0.3": Flexible(smoothing=0.3),
     "flexible, smoothing 3": Flexible(smoothing=3.0),
     "flexible (16, 6, 3, 5; smoothing 1)": "flexible",

@@ -121,12 +121,12 @@ def _cell_of(rows: Columns, edges: Floats) -> Any:
 
 def _cell_probabilities(law: DrawLaw, edges: Floats) -> Floats:
     """The share of draws in each cell. On the diagonal only the half with m2 < m1 counts."""
-    kinks = law.mass_1_kinks
+    kinks = law._mass_1_kinks
     log_mass, weights = panel_rule(
         np.log(np.union1d(kinks, np.clip(edges, kinks[0], kinks[-1]))), 24
     )
     mass_1 = np.exp(log_mass)
-    below = law.mass_2_cumulative(edges, mass_1[:, None])
+    below = law._mass_2_cumulative(edges, mass_1[:, None])
     shares = (weights * mass_1 * law.mass_1_density(mass_1))[:, None] * np.diff(below, axis=1)
     return ((_bin_of(mass_1, edges) == np.arange(len(edges) - 1)[:, None]) @ shares).ravel()
 

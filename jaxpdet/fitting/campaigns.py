@@ -120,7 +120,7 @@ def fitted_domain(campaigns: Sequence[Campaign]) -> Domain:
         law = campaign.draw
         if isinstance(law, DrawLaw):
             edges = np.array(law.mass_1_edges)[[0, -1]]
-            masses = edges, np.array([law.mass_2_range[0], law.heaviest_secondary(edges)[1]])
+            masses = edges, np.array([law.mass_2_range[0], law._heaviest_secondary(edges)[1]])
             z_max = law.z_max
         else:
             assert isinstance(law, DrawSamples)

@@ -29,7 +29,7 @@ def _proposal(model: Model, law: DrawLaw, log_masses: Floats, redshifts: Floats)
     # Lean to the louder binaries: the proposal must reach as far as any of them.
     rows = {
         "mass_1_source": mass_1,
-        "mass_2_source": law.mass_2_from_uniform(np.array([0.2, 0.5, 0.8, 1.0]), mass_1),
+        "mass_2_source": law._mass_2_from_uniform(np.array([0.2, 0.5, 0.8, 1.0]), mass_1),
         "redshift": z,
         "chi_eff": np.array([0.0, 0.0, 0.2, 0.5]),
         "chi_p": np.array(0.4),
@@ -81,9 +81,9 @@ def draw_sample(model: Model, campaign: Campaign, *, size: int, seed: int = 0) -
     mass_1 = np.exp(log_mass_1)
     rows = {
         "mass_1_source": mass_1,
-        "mass_2_source": law.mass_2_from_uniform(uniform[2], mass_1),
+        "mass_2_source": law._mass_2_from_uniform(uniform[2], mass_1),
         "redshift": z,
-    } | law.spins_from_uniform(uniform[3:])
+    } | law._spins_from_uniform(uniform[3:])
     weights = mass_1 * law.mass_1_density(mass_1) * law.redshift_density(z)
     weights *= campaign.total_generated / len(z) / (mass_density * redshift_density)
     return DrawSample(rows, Points.of(*detector_frame(rows, law.cosmology), weights))

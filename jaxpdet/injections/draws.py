@@ -60,7 +60,7 @@ class SpinLaw:
     def tilt_density(self, cos_tilt: Floats) -> Floats:
         return (1 - self.aligned_fraction) / 2 + self.aligned_fraction * (1 + cos_tilt) ** 3 / 4
 
-    def from_uniform(self, for_magnitude: Floats, for_tilt: Floats) -> tuple[Floats, Floats]:
+    def _from_uniform(self, for_magnitude: Floats, for_tilt: Floats) -> tuple[Floats, Floats]:
         """Magnitude and cos tilt at these quantiles."""
         a, cos_tilt = self.maximum * for_magnitude, 2 * for_tilt - 1
         if self.falloff:
@@ -131,17 +131,17 @@ class DrawLaw:
             raise InputError("Either both spin laws are axial, or neither is.")
 
     @property
-    def mass_1_kinks(self) -> Floats:
+    def _mass_1_kinks(self) -> Floats:
         """The edges, and the primary mass above which the secondary's range stops growing."""
         edges, high = self.mass_1_edges, self.mass_2_range[1]
         return np.unique([*edges, min(max(high, edges[0]), edges[-1])])
 
-    def heaviest_secondary(self, mass_1: Floats) -> Floats:
+    def _heaviest_secondary(self, mass_1: Floats) -> Floats:
         return np.clip(mass_1, *self.mass_2_range)
 
     def _secondary_integral(self, mass_1: Floats) -> Floats:
         return _power_integral(
-            self.mass_2_slope, self.mass_2_range[0], self.heaviest_secondary(mass_1)
+            self.mass_2_slope, self.mass_2_range[0], self._heaviest_secondary(mass_1)
         )
 
     def _primary_shape(self, mass_1: Floats) -> Floats:
@@ -157,11 +157,11 @@ class DrawLaw:
 
     @cached_property
     def _primary_norm(self) -> float:
-        log_mass, weights = panel_rule(np.log(self.mass_1_kinks), 48)
+        log_mass, weights = panel_rule(np.log(self._mass_1_kinks), 48)
         return float(weights @ (np.exp(log_mass) * self._primary_shape(np.exp(log_mass))))
 
     @cached_property
-    def redshift_norm(self) -> float:
+    def _redshift_norm(self) -> float:
         """The integral of (dVc/dz) (1 + z)^(z_power - 1), in Gpc^3."""
         z, weights = gauss_legendre(96, 0, self.z_max)
         return float(weights @ self._redshift_shape(z))
@@ -175,14 +175,14 @@ class DrawLaw:
         """p(m2 given m1)."""
         return mass_2**self.mass_2_slope / np.maximum(self._secondary_integral(mass_1), 1e-300)
 
-    def mass_2_cumulative(self, mass_2: Floats, mass_1: Floats) -> Floats:
+    def _mass_2_cumulative(self, mass_2: Floats, mass_1: Floats) -> Floats:
         """P(secondary below m2 given m1)."""
         return self._secondary_integral(np.minimum(mass_2, mass_1)) / self._secondary_integral(
             mass_1
         )
 
     def redshift_density(self, z: Floats) -> Floats:
-        return self._redshift_shape(z) / self.redshift_norm
+        return self._redshift_shape(z) / self._redshift_norm
 
     def contains(self, rows: Columns) -> Any:
         """Which rows the law can draw, allowing for storage in float32."""
@@ -222,20 +222,20 @@ class DrawLaw:
         with np.errstate(divide="ignore"):
             return np.where(self.contains(rows), np.log(density), -np.inf)
 
-    def mass_2_from_uniform(self, uniform: Floats, mass_1: Floats) -> Floats:
+    def _mass_2_from_uniform(self, uniform: Floats, mass_1: Floats) -> Floats:
         low, high, power = (
             self.mass_2_range[0],
-            self.heaviest_secondary(mass_1),
+            self._heaviest_secondary(mass_1),
             self.mass_2_slope + 1,
         )
         if power == 0:
             return np.minimum(low * (high / low) ** uniform, high)
         return np.minimum((low**power + uniform * (high**power - low**power)) ** (1 / power), high)
 
-    def spins_from_uniform(self, uniform: Floats) -> dict[str, Floats]:
+    def _spins_from_uniform(self, uniform: Floats) -> dict[str, Floats]:
         """The spin columns at four rows of quantiles."""
-        a_1, cos_tilt_1 = self.spin_1.from_uniform(uniform[0], uniform[1])
-        a_2, cos_tilt_2 = self.spin_2.from_uniform(uniform[2], uniform[3])
+        a_1, cos_tilt_1 = self.spin_1._from_uniform(uniform[0], uniform[1])
+        a_2, cos_tilt_2 = self.spin_2._from_uniform(uniform[2], uniform[3])
         if self.spin_1.axial:
             return {"spin_1z": a_1 * cos_tilt_1, "spin_2z": a_2 * cos_tilt_2}
         return {"a_1": a_1, "a_2": a_2, "cos_tilt_1": cos_tilt_1, "cos_tilt_2": cos_tilt_2}
@@ -248,6 +248,6 @@ class DrawLaw:
         mass_1 = _inverse_cdf(masses, self._primary_shape)(uniform[0])
         return {
             "mass_1_source": mass_1,
-            "mass_2_source": self.mass_2_from_uniform(uniform[1], mass_1),
+            "mass_2_source": self._mass_2_from_uniform(uniform[1], mass_1),
             "redshift": _inverse_cdf(redshifts, self._redshift_shape)(uniform[2]),
-        } | self.spins_from_uniform(uniform[3:])
+        } | self._spins_from_uniform(uniform[3:])

@@ -72,14 +72,14 @@ def pdet_sum(model: Model, points: Points) -> float:
 
 def law_nodes(law: DrawLaw, *, resolution: float, with_chi_p: bool) -> Points:
     """A product Gauss rule, with weights that sum to 1. `resolution` scales the node counts."""
-    edges = np.log(law.mass_1_kinks)
+    edges = np.log(law._mass_1_kinks)
     counts = np.ceil(resolution * (4 + 3 * np.diff(edges))).astype(int)
     log_mass_1, weights = panel_rule(edges, counts.tolist())
     mass_1 = np.exp(log_mass_1)[:, None]
     weights = weights[:, None] * mass_1 * law.mass_1_density(mass_1)
 
     # A logarithmic rule for the secondary: detection follows the chirp mass.
-    low, high = law.mass_2_range[0], law.heaviest_secondary(mass_1)
+    low, high = law.mass_2_range[0], law._heaviest_secondary(mass_1)
     widest = math.log(high.max() / low)
     unit, unit_weights = gauss_legendre(math.ceil(resolution * (3 + widest)))
     mass_2 = low * (high / low) ** unit

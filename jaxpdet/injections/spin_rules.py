@@ -42,7 +42,7 @@ def _joint_moment_series(law: DrawLaw) -> Floats:
     """Chebyshev series in 2q - 1 of the mean of chi_eff^i chi_p^j, which has no closed form."""
     from scipy.stats import qmc
 
-    spins = law.spins_from_uniform(qmc.Sobol(4, rng=0).random_base2(_SOBOL_POWER).T)
+    spins = law._spins_from_uniform(qmc.Sobol(4, rng=0).random_base2(_SOBOL_POWER).T)
     points = np.polynomial.chebyshev.chebpts1(_MASS_RATIO_DEGREE + 1)
     moments = []
     for point in points:

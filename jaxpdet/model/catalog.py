@@ -34,7 +34,7 @@ def combine(models: Sequence[Model], *, name: str | None = None) -> Model:
             f"{m.name}/{key}": value for m in models for key, value in m.coefficients.items()
         },
         observing_time=time,
-        domain=Domain.shared_by([model.domain for model in models]),
+        domain=Domain._shared_by([model.domain for model in models]),
         name=name or "+".join(labels),
         provenance={
             "summary": f"{', '.join(labels)} combined by observing time",

@@ -30,7 +30,7 @@ class Domain:
     chi_eff: Range
     luminosity_distance: Range
 
-    def excludes(self, binary: Binary, distance: Array) -> Array:
+    def _excludes(self, binary: Binary, distance: Array) -> Array:
         heavier = jnp.maximum(binary.mass_1, binary.mass_2)
         lighter = jnp.minimum(binary.mass_1, binary.mass_2)
         stretch = 1 + Cosmology().redshift_at_luminosity_distance(distance)
@@ -49,7 +49,7 @@ class Domain:
         return ~inside
 
     @classmethod
-    def shared_by(cls, domains: Sequence[Self]) -> Self:
+    def _shared_by(cls, domains: Sequence[Self]) -> Self:
         """What lies inside every one of the domains."""
         ranges = {}
         for field in dataclasses.fields(cls):

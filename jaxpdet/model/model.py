@@ -48,7 +48,7 @@ def _evaluate(
 
 @partial(jax.jit, static_argnums=0)
 def _outside(domain: Domain, values: dict[str, Array], cosmology: Cosmology) -> Array:
-    excluded = domain.excludes(*inputs.to_detector_frame(values, cosmology))
+    excluded = domain._excludes(*inputs.to_detector_frame(values, cosmology))
     return excluded | ~inputs.are_physical(values)
 
 

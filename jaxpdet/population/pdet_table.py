@@ -24,7 +24,7 @@ from jaxpdet.population.grids import Box, Rule
 from jaxpdet.population.interpolation import chebyshev_nodes, contract, namespace, to_coefficients
 from jaxpdet.population.spin_moments import SpinBasis, leading_vectors
 
-_MODE_RANKS = {"z": 16, "spins": 4, "masses": 80}
+_MODE_RANKS = {"z": 16, "spins": 7, "masses": 80}  # they keep the change of ln VT to about 1 %
 _MOST_CHI_EFF_TERMS = 17  # powers beyond this lose too many digits in float32
 
 
@@ -141,7 +141,7 @@ class Modes(NamedTuple):
         size = np.sqrt(np.square(changes.sum(axis=1)[:, 0]).sum(axis=0))
         size += 1e-3 * np.median(size) + 1e-30
         changes /= size
-        ranks = _MODE_RANKS | ({"spins": 7} if model.form.uses_chi_p else {})
+        ranks = _MODE_RANKS | ({"spins": 16} if model.form.uses_chi_p else {})
         vectors = {}
         for axis, name in ((2, "spins"), (1, "z"), (3, "masses")):
             vectors[name] = leading_vectors(changes, axis, ranks[name])

@@ -93,7 +93,7 @@ def outside_domain(integrator: Integrator, request: Request, value: Array) -> Ar
 @partial(jax.jit, static_argnums=0)
 def _log_inside(domain: Domain, m1_detector: Array, q: Array, distance: Array) -> Array:
     binary = Binary(m1_detector, m1_detector * q, jnp.mean(jnp.array(domain.chi_eff)), q * 0)
-    return jnp.where(domain.excludes(binary, distance), -jnp.inf, 0)
+    return jnp.where(domain._excludes(binary, distance), -jnp.inf, 0)
 
 
 def beyond_range(integrator: Integrator, request: Request, value: Array) -> float:

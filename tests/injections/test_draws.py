@@ -31,7 +31,7 @@ AXIAL = dataclasses.replace(
 )
 def test_laws_have_their_published_norms(name, volume, masses, density):
     law, (mass_1, mass_2) = draw_law(name), np.array(masses)
-    assert law.redshift_norm == pytest.approx(volume, rel=1e-6)
+    assert law._redshift_norm == pytest.approx(volume, rel=1e-6)
     assert law.mass_1_density(mass_1) * law.mass_2_density(mass_2, mass_1) == pytest.approx(
         density, rel=1e-6
     )

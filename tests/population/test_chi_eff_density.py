@@ -17,7 +17,9 @@ LAWS = {
 @pytest.mark.parametrize("kind", LAWS)
 def test_matches_a_histogram_of_draws(kind, q):
     random, count = np.random.default_rng(1), 400_000
-    first, second = (np.prod(law.from_uniform(*random.random((2, count))), 0) for law in LAWS[kind])
+    first, second = (
+        np.prod(law._from_uniform(*random.random((2, count))), 0) for law in LAWS[kind]
+    )
     edges = np.linspace(-1, 1, 21)
     drawn = np.histogram((first + q * second) / (1 + q), edges)[0]
     nodes, weights = panel_rule(edges, 40)

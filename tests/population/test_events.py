@@ -132,8 +132,8 @@ def test_a_chi_eff_population_on_component_spins(float64):
         name: np.full(20_000, value) for name, value in zip(table, (30, 0.7, 0.4, 0), strict=True)
     }
     uniform = np.random.default_rng(1).random((4, 20_000))
-    spins = dict(zip(("a_1", "cos_tilt_1"), law.from_uniform(*uniform[:2]), strict=True))
-    spins |= dict(zip(("a_2", "cos_tilt_2"), law.from_uniform(*uniform[2:]), strict=True))
+    spins = dict(zip(("a_1", "cos_tilt_1"), law._from_uniform(*uniform[:2]), strict=True))
+    spins |= dict(zip(("a_2", "cos_tilt_2"), law._from_uniform(*uniform[2:]), strict=True))
     spinning = table | spins | {"log_prior": np.full(20_000, -2 * np.log(2 * 0.99))}
     estimate = Events([spinning], prior_spins=law).estimate(
         masses=population().masses, rate=population().rate, spins=GaussianChiEff(mu=0.2, sigma=0.1)

@@ -48,7 +48,7 @@ def test_a_catalogue_follows_the_found_injections_of_the_same_law(campaign):
 
 
 def test_the_expected_count_matches_the_found_fraction(campaign):
-    mergers = 20 * LAW.redshift_norm * MODEL.observing_time
+    mergers = 20 * LAW._redshift_norm * MODEL.observing_time
     count, slope = jax.jit(
         jax.value_and_grad(lambda r: expected_count(TERM, POPULATION, local_rate=r))
     )(20.0)

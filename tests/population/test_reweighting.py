@@ -115,7 +115,7 @@ def test_the_draw_law_itself_gives_the_binomial_answer(campaign, float64):
 
     estimate = InjectionTerm(campaign).estimate(joint=joint)
     found = len(campaign) / campaign.total_generated
-    surveyed = LAW.redshift_norm * campaign.observing_time
+    surveyed = LAW._redshift_norm * campaign.observing_time
     assert np.exp(estimate.log_vt) == pytest.approx(found * surveyed, rel=1e-9)
     assert estimate.n_eff == pytest.approx(len(campaign) / (1 - found), rel=1e-9)
 

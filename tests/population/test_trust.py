@@ -178,3 +178,18 @@ def test_other_mistakes_are_named():
     with pytest.raises(InputError, match="0 < low < high"):
         SelectionTerm(term_of().model, mass_range=(100, 2), z_max=1)
     assert np.isnan(jax.jit(lambda low: term_of().log_vt(masses=bump, m_min=low))(1.0))
+
+
+@pytest.mark.parametrize("name", ["gwtc3", "o3-precessing"])
+@pytest.mark.slow
+def test_compressed_modes_have_the_slopes_of_the_model(float64, name):
+    model, spins = jaxpdet.load(name), DefaultSpins(alpha_chi=2, beta_chi=4, zeta=0.7, sigma_t=0.8)
+    population = {"masses": lambda m1, q: -3 * jnp.log(m1), "spins": spins, "m_min": 5.0}
+    exact, compressed = (
+        jax.jit(jax.grad(function))(np.zeros(len(model.uncertainty.modes)))
+        for function in (
+            lambda x: SelectionTerm(model.perturbed(x), **BOX).log_vt(**population),
+            lambda x: term_of(name).log_vt(**population, perturbation=x),
+        )
+    )
+    assert np.linalg.norm(compressed - exact) < 0.02 * np.linalg.norm(exact)

@@ -25,7 +25,7 @@ _START = {"gamma": -0.5, "delta": 0.4, "emax": 0.9}
 _START_ALPHA = 2.5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Flexible(SigmoidForm):
     """Every correction is a Chebyshev series in ln Mc (detector frame) that levels off outside.
 
@@ -135,7 +135,7 @@ class Flexible(SigmoidForm):
         return Response(scale, correction, jnp.minimum(emax, 1), alpha, gamma, delta)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Precessing(Flexible):
     """The flexible form with terms in chi_p^2."""
 
