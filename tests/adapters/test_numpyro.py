@@ -105,9 +105,6 @@ def test_nuts_recovers_a_population_with_the_term_and_not_without():
 
     right = run_nuts(lambda: model(True), warmup=200, draws=400)
     wrong = run_nuts(lambda: model(False), warmup=200, draws=400)
-    print(
-        {name: (np.median(x), np.std(x)) for c in (right, wrong) for name, x in c.samples.items()}
-    )
     assert right.divergences == 0
     assert abs(pull(right.samples["log_rate"], np.log(100))) < 3
     for name, truth in (("alpha", 3.0), ("kappa", 2.0)):
@@ -148,9 +145,6 @@ def test_spectral_sirens_recover_the_hubble_constant():
         selection_factor(log_vt=term.log_vt(binaries, cosmology=cosmology), n_events=len(events))
 
     chains = run_nuts(model, warmup=200, draws=400)
-    print(
-        {name: (np.median(x), np.std(x)) for name, x in chains.samples.items()}, chains.divergences
-    )
     assert np.std(chains.samples["H0"]) < 4
     for name, value in (("H0", truth), ("mu_m", 34.0), ("kappa", 2.7)):
         assert abs(pull(chains.samples[name], value)) < 3
@@ -177,11 +171,6 @@ def test_the_posterior_of_a_fit_agrees_with_its_covariance(float64):
     assert chains.divergences == 0
     assert np.all(chains.samples["alpha"] == held["alpha"])
     for name in free:
-        print(
-            name,
-            np.std(chains.samples[name]) / fitted.errors[name],
-            pull(chains.samples[name], fitted.coefficients[name]),
-        )
         assert np.std(chains.samples[name]) == pytest.approx(fitted.errors[name], rel=0.2)
         assert abs(pull(chains.samples[name], fitted.coefficients[name])) < 0.4
     # A negative delta is beyond the bounds of the form.

@@ -17,6 +17,5 @@ def test_three_million_rows_of_115_fields_are_read_in_under_1500_mb(tmp_path):
         found, _, peak = measure(path)
     finally:
         path.unlink(missing_ok=True)
-    print(f"peak resident memory: {peak / 1e9:.2f} GB")
     assert found == expected == 1_000_000
     assert peak < 1.5e9

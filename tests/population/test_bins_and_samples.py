@@ -6,7 +6,7 @@ import pytest
 import jaxpdet
 from jaxpdet.errors import InputError
 from tests.population import brute_force as brute
-from tests.population.test_selection import assert_right, term_of
+from tests.population.terms import assert_right, term_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 

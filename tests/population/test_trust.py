@@ -14,7 +14,7 @@ from jaxpdet.errors import ConvergenceError, InputError
 from jaxpdet.population import DefaultSpins, PowerLawPeak
 from tests.lowering import assert_stays_on_device
 from tests.population import brute_force as brute
-from tests.population.test_selection import bump, normal, term_of
+from tests.population.terms import bump, normal, term_of
 
 BOX = {"mass_range": (2.0, 100.0), "z_max": 1.9}
 
