@@ -31,6 +31,7 @@ class Table(ABC):
         length: the number of rows, where that is known before they are read.
         left_out: columns of the file that cannot be given as cells.
         decimal_comma: whether its text writes a half as 0,5.
+        remarks: the title and comments at the top of its text.
         results_per_row: how many numbers each row will give. Blocks shrink to match.
     """
 
@@ -39,6 +40,7 @@ class Table(ABC):
     length: int | None = None
     left_out: Sequence[str] = ()
     decimal_comma: bool = False
+    remarks: str = ""
     results_per_row: int = 1
 
     def __post_init__(self) -> None:

@@ -9,7 +9,7 @@ from numbers import Integral
 from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.tables.base import Table, listed
-from jaxpdet.tables.names import FRAMES, MASSES, QUANTITIES, quantity_of, simplified
+from jaxpdet.tables.names import FRAMES, MASSES, QUANTITIES, has_unit, quantity_of, simplified
 
 Recipe = tuple[str, ...]
 SPIN_CHOICES = ("aligned", "zero")
@@ -22,6 +22,10 @@ _PROJECTED: list[Recipe] = [("chi_eff",), ALIGNED_SPINS]
 _SPINS = [*_TILTED, *((*recipe, "chi_p") for recipe in _PROJECTED), *_PROJECTED, MAGNITUDES]
 _SPIN_NAMES = {name for recipe in _SPINS for name in recipe}
 _COSMIC = {"kstar1", "bhspin1"}
+# Not the Gpc of a volume or a rate.
+_OTHER_LENGTH = re.compile(
+    r"(?<![a-z])[gk]pc(?![a-z]|[\s^*{($]*[-\N{MINUS SIGN}]?3|[³⁻])", re.IGNORECASE
+)
 _SPIN_LIKE = re.compile(r"spin|tilt|(?<![a-z])chi(?!rp)|\N{GREEK SMALL LETTER CHI}", re.IGNORECASE)
 
 
@@ -169,6 +173,16 @@ def _spins(header: _Header, spins: str | None) -> Recipe:
     return recipe
 
 
+def _warn_of_unit(table: Table, name: str) -> None:
+    if not has_unit(name) and (unit := _OTHER_LENGTH.search(table.remarks)):
+        warnings.warn(
+            f"{name!r} is read in Mpc, though the top of {table.label} mentions {unit[0]}. Only a"
+            f" column's name gives its unit: call it {name}_{unit[0]}, or {name}_Mpc to confirm.",
+            JaxpdetWarning,
+            stacklevel=2,
+        )
+
+
 def choose_columns(
     table: Table,
     *,
@@ -204,10 +218,14 @@ def choose_columns(
         if name in header.options:
             used.append(name)
         elif name not in optional:
-            raise missing_column(table, name)
+            raise InputError(f"{missing_column(table, name)} Name it with {_HOW_TO_MAP}.")
     if unused := [name for name in mapped if name not in used]:
         raise InputError(
             f"{', '.join(unused)} is mapped to a column, but would not be read beside"
             f" {', '.join(used)}. Map the columns that go with it, or leave it out."
         )
-    return Choice({name: header.position(name) for name in used}, frame, spins)
+    positions = {name: header.position(name) for name in used}
+    for name, position in positions.items():
+        if name.endswith("distance"):
+            _warn_of_unit(table, table.header[position])
+    return Choice(positions, frame, spins)

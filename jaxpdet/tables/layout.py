@@ -14,6 +14,8 @@ from jaxpdet.tables.names import quantity_of, simplified
 WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)  # in the order that settles a tie
 _COMMENT_MARKS = "#%"
+# A spreadsheet's failed formulas start like comments, but are cells.
+_FAILED_FORMULA = re.compile(r"#(?:N/[AD]\b|NV\b|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL|WERT|ZAHL)!)")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -32,7 +34,8 @@ def words(line: str) -> list[str]:
 
 
 def is_commented(text: str) -> bool:
-    return text.lstrip().startswith(tuple(_COMMENT_MARKS))
+    text = text.lstrip()
+    return text.startswith(tuple(_COMMENT_MARKS)) and not _FAILED_FORMULA.match(text)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

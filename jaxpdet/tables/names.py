@@ -75,5 +75,9 @@ def scale_of(name: str) -> float:
     return _SCALES.get(unit[1], 1.0) if unit else 1.0
 
 
+def has_unit(name: str) -> bool:
+    return _UNIT.search(name.strip().casefold()) is not None
+
+
 def has_masses(header: list[str]) -> bool:
     return any((quantity_of(name) or "").startswith(MASSES) for name in header)

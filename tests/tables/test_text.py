@@ -255,3 +255,55 @@ def test_written_cells_are_unchanged_and_never_formulas(cells):
             assert after == "'" + before
         else:
             assert after in (before, "'" + before)
+
+
+NAMED = "id," + HEADER + "a,3,2,1\nb,3,2,1\n"
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#VALUE!", "-", "--"])
+@pytest.mark.parametrize("above", ["-,-,-\n", ROWS])
+def test_a_row_of_missing_values_is_not_skipped(read, cell, above):
+    with pytest.raises(InputError, match=f"expected a number; got '{cell}'"):
+        read(HEADER + above + ",".join([cell] * 3) + "\n" + ROWS)
+
+
+def test_dashes_under_the_header_are_units(read):
+    assert read(HEADER + "-,-,-\n" + ROWS) == TRUTH
+
+
+def test_a_row_that_may_be_commented_out_is_pointed_out(read):
+    with pytest.warns(JaxpdetWarning, match="1, the first on line 4"):
+        assert read(NAMED + "#c,5,4,1\n")["mass_1_source"] == [3, 3, 5]
+
+
+def test_joined_files_must_have_the_same_columns(read):
+    assert read(f"# {SPACED}# {SPACED}")["redshift"] == 2 * TRUTH["redshift"]
+    with pytest.raises(InputError, match="line 4: a second header"):
+        read(f"# {SPACED}# mass_1_source redshift mass_2_source\n35 0.5 30\n")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [NAMED + "Mean,3,2,1\nstd,1,1,0\n", HEADER[:-1] + ",id\n3,2,1,a\n3,2,1,b\n6,4,2,Total\n"],
+)
+def test_a_summary_need_not_be_the_first_cell_of_the_last_row(read, content):
+    with pytest.raises(InputError, match=r"row 3 .* looks like a summary"):
+        read(content)
+
+
+def test_a_repeated_word_is_no_summary(read):
+    assert len(read(HEADER[:-1] + ",estimate\n" + "3,2,1,mean\n" * 4)["redshift"]) == 4
+
+
+def test_a_unit_outside_the_name_is_pointed_out(read):
+    header, row = "m1_source m2_source distance", "\n35 30 1.5\n"
+    ecsv = "# %ECSV 1.0\n# - {name: distance, unit: Gpc, datatype: float64}\n"
+    for top in (ecsv + header, header + "\n# Msun Msun Gpc"):
+        with pytest.warns(JaxpdetWarning, match="'distance' is read in Mpc"):
+            read(top + row)
+    assert read(ecsv + header + "_Gpc" + row)["luminosity_distance"] == [1500]
+    assert read("# rates in Gpc^-3 yr^-1\n" + header + row)["luminosity_distance"] == [1.5]
+
+
+def test_bzip2_at_any_level(read):
+    assert read(bz2.compress(CLEAN.encode(), 1)) == TRUTH

@@ -22,10 +22,13 @@ from jaxpdet.tables.binaries import read_block
 from jaxpdet.tables.columns import Choice, choose_columns, position_of
 from jaxpdet.tables.reading import every_block, open_table
 
-FOUND = ("found", "is_found", "detected")
+FOUND = ("found", "is_found", "detected", "is_detected")
 _DISTANCES = ("redshift", "luminosity_distance")
 _OPTIONAL = ("found", "weight", "prior", "log_draw_density", *_DISTANCES)
-_ABOUT_FINDING = re.compile(r"(?<![a-z])(i?far|snr|p_?astro|found|missed|recovered)(?![a-z])")
+_ABOUT_FINDING = re.compile(
+    r"snr|false.?alarm|(?<![a-z])(i?far|p.?astro|found|missed|recovered|detect(ed|able|ion))(?![a-z])"
+)
+_CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _PAIRS = (inputs.SOURCE_MASSES, inputs.ALIGNED_SPINS, ("a_1", "a_2"), ("cos_tilt_1", "cos_tilt_2"))
 _SPINS = ("chi_eff", "chi_p", *inputs.ALIGNED_SPINS, *inputs.COMPONENT_SPINS)
 
@@ -115,7 +118,8 @@ def _values(table: Table, choice: Choice) -> dict[str, Any]:
 
 
 def _check_all_are_found(header: Sequence[str]) -> None:
-    if signs := [name for name in header if _ABOUT_FINDING.search(name.casefold())]:
+    words = {name: _CAMEL_HUMP.sub("_", name).casefold() for name in header}
+    if signs := [name for name in header if _ABOUT_FINDING.search(words[name])]:
         raise InputError(
             f"It has the columns {listed(signs, 5)}, so it may hold missed injections too. Say"
             " which rows are found, with --column found=COLUMN, --far-threshold or"
