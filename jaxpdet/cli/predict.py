@@ -12,11 +12,13 @@ from jaxpdet._support import progress_bar
 from jaxpdet.cli.output import note, print_json
 from jaxpdet.cli.vt import add_model_options, cosmology_of
 from jaxpdet.errors import InputError
+from jaxpdet.model.inputs import DISTANCES
 from jaxpdet.model.shipped import load
 from jaxpdet.population.prediction import Predicted, Request
-from jaxpdet.tables.base import Table, listed
+from jaxpdet.tables.base import Block, Table, listed
+from jaxpdet.tables.cells import to_numbers
 from jaxpdet.tables.columns import SPIN_CHOICES, Choice
-from jaxpdet.tables.names import FRAMES, simplified
+from jaxpdet.tables.names import FRAMES, quantity_of, simplified
 from jaxpdet.tables.reading import every_block, open_table
 from jaxpdet.tables.writing import csv_destination, csv_lines
 
@@ -115,6 +117,9 @@ def _say_what_is_read(table: Table, choice: Choice) -> None:
         spins = "zero"
     assumed = f"; spins taken as {spins}" if spins else ""
     note(f"{table.label}: {', '.join(read)}; {choice.frame}-frame masses{assumed}.")
+    distances = [name for name in table.header if quantity_of(name) in DISTANCES]
+    if distances and choice.positions.keys().isdisjoint(DISTANCES):
+        note(f"Not used, as --redshift or --sensitive-volume is given: {listed(distances)}.")
     if table.left_out:
         note(f"Not written, as they are not plain columns: {listed(table.left_out)}.")
 
@@ -136,10 +141,20 @@ def _say_totals(summary: dict[str, Any]) -> None:
         )
 
 
+def _cells(table: Table, choice: Choice, block: Block) -> list[Any]:
+    """Each column as it was read. Those known to be numbers get decimal points, like the new one."""
+    numeric = set(choice.positions.values()) if table.decimal_comma else set()
+    return [
+        to_numbers(cells, decimal_comma=True) if position in numeric else cells
+        for position, cells in sorted(block.cells.items())
+    ]
+
+
 def _check_not_the_input(arguments: argparse.Namespace) -> None:
-    paths = arguments.out, arguments.table
-    if arguments.out and all(map(os.path.exists, paths)) and os.path.samefile(*paths):
-        raise InputError(f"--out {arguments.out} is the table itself. Choose another name.")
+    for kind in ("table", "model"):
+        paths = arguments.out, getattr(arguments, kind)
+        if arguments.out and all(map(os.path.exists, paths)) and os.path.samefile(*paths):
+            raise InputError(f"--out {arguments.out} is the {kind} itself. Choose another name.")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -182,7 +197,7 @@ def run(arguments: argparse.Namespace) -> None:
                 if writes and part.block.start == 0:
                     out.write(csv_lines([[name] for name in (*table.header, added)]))
                 if writes:
-                    out.write(csv_lines([*(part.block.cells[i] for i in everything), part.values]))
+                    out.write(csv_lines([*_cells(table, choice, part.block), part.values]))
                 totals.add(part)
                 bar.update(part.block.size)
     sys.stdout.flush()

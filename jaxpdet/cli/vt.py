@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -48,11 +47,6 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
 
 def cosmology_of(arguments: argparse.Namespace) -> Cosmology:
-    if not (0 < arguments.H0 < math.inf and 0 < arguments.Om0 <= 1):
-        raise InputError(
-            f"Expected a positive --H0 and an --Om0 in (0, 1]; got {arguments.H0} and"
-            f" {arguments.Om0}."
-        )
     return Cosmology(H0=arguments.H0, Om0=arguments.Om0)
 
 

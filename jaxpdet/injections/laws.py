@@ -1,5 +1,6 @@
 """The draw laws of the LVK campaigns, and laws that users declare in a file."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -83,6 +84,9 @@ def draw_law(law: DrawLaw | PathLike) -> DrawLaw:
     file = existing_file(law)
     try:
         arguments = {"name": file.stem} | json.loads(file.read_bytes())
+        known = [field.name for field in dataclasses.fields(DrawLaw)]
+        if unknown := [name for name in arguments if name not in known]:
+            raise InputError(f"it has {unknown[0]!r}; expected only {', '.join(known)}.")
         for name, kind in (("spin_1", SpinLaw), ("spin_2", SpinLaw), ("cosmology", Cosmology)):
             if name in arguments:
                 arguments[name] = kind(**arguments[name])

@@ -109,8 +109,10 @@ class Cosmology:
     Om0: ArrayLike = 0.3065
 
     def __post_init__(self) -> None:
-        if isinstance(self.H0, float | int) and not 0 < self.H0 < np.inf:
-            raise InputError(f"H0 must be positive, in km/s/Mpc; got {self.H0}.")
+        if isinstance(self.H0, float | int) and not 2 < self.H0 < np.inf:
+            raise InputError(
+                f"H0 must be positive, in km/s/Mpc (about 70, not h = 0.7); got {self.H0}."
+            )
         if isinstance(self.Om0, float | int) and not 0 <= self.Om0 <= 1:
             raise InputError(f"Om0 must be in [0, 1]; got {self.Om0}.")
 

@@ -123,3 +123,15 @@ def test_vt_names_what_is_wrong(command, options, status, message):
     code, _, err = command("vt", "--model", *options.split())
     assert code == status
     assert message in err
+
+
+def test_decimal_commas_come_out_as_points_and_an_unused_redshift_is_named(command, table):
+    table.write_text("name;m1_source;m2_source;z\nA,1;35,6;30,25;0,21\n")
+    assert (
+        command("predict", table, "--model=o3")[1]
+        .splitlines()[1]
+        .startswith('"A,1",35.6,30.25,0.21,')
+    )
+    err = command("predict", table, "--model=o3", "--redshift=0.3")[2]
+    assert "Not used, as --redshift or --sensitive-volume is given: 'z'" in err
+    assert "not h = 0.7" in command("predict", table, "--model=o3", "--H0=0.7")[2]

@@ -27,6 +27,7 @@ _DISTANCES = ("redshift", "luminosity_distance")
 _OPTIONAL = ("found", "weight", "prior", "log_draw_density", *_DISTANCES)
 _ABOUT_FINDING = re.compile(
     r"snr|false.?alarm|(?<![a-z])(i?far|p.?astro|found|missed|recovered|detect(ed|able|ion))(?![a-z])"
+    r"|^det$"
 )
 _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _PAIRS = (inputs.SOURCE_MASSES, inputs.ALIGNED_SPINS, ("a_1", "a_2"), ("cos_tilt_1", "cos_tilt_2"))
