@@ -142,7 +142,7 @@ def _say_totals(summary: dict[str, Any]) -> None:
 
 
 def _cells(table: Table, choice: Choice, block: Block) -> list[Any]:
-    """Each column as it was read. Those known to be numbers get decimal points, like the new one."""
+    """Each column as it was read. Those known to be numbers get decimal points."""
     numeric = set(choice.positions.values()) if table.decimal_comma else set()
     return [
         to_numbers(cells, decimal_comma=True) if position in numeric else cells

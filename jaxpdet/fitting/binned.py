@@ -222,7 +222,11 @@ def fit_binned(
             raise ConvergenceError(f"The binned fit did not converge ({status}). Use fewer bins.")
         position, whitening = descent.position, whitening_matrix(fisher(descent.position))
         # Unequal weights carry less information than their sum.
-        covariance = whitening @ whitening.T * (weights @ weights / weights.sum())
+        squares = cell_sums(weights)[filled]
+        widening = np.append(
+            np.repeat(squares / found[filled], 2), [squares.sum() / found.sum()] * 2
+        )
+        covariance = whitening @ whitening.T * np.sqrt(np.outer(widening, widening))
         gamma, delta = np.asarray(_shape(position[-2:], data.alpha))
         slopes = np.asarray(jax.jacfwd(_shape)(position[-2:], data.alpha))
         values = np.exp(position[:-2])

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,9 +97,14 @@ class Cumulative:
         self._order = np.argsort(values)
         self._sorted = values[self._order]
 
-    def __call__(self, weights: Floats, at: Floats) -> Floats:
+    def __call__(self, weights: Floats, at: Floats, side: Any = "right") -> Floats:
         sums = np.concatenate([[0.0], np.cumsum(weights[self._order])])
-        return sums[np.searchsorted(self._sorted, at, side="right")]
+        return sums[np.searchsorted(self._sorted, at, side=side)]
+
+    def quantiles(self, weights: Floats, at: Floats) -> Floats:
+        """Uniform if `at` follows the weights. Ties, as on a grid, are spread over their step."""
+        low, high = self(weights, at, "left"), self(weights, at)
+        return (low + np.random.default_rng(0).random(len(at)) * (high - low)) / weights.sum()
 
 
 def effective_count(weights: Floats) -> float:
@@ -172,7 +177,7 @@ def diagnose(
                 Cumulative(draws.variables[name][in_draws]),
             )
             statistic, p_value = ks_test(
-                predict(expected, observed) / expected.sum(),
+                predict.quantiles(expected, observed),
                 seen,
                 sampled_count(campaigns, expected),
             )

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxpdet._support import PathLike
 from jaxpdet.errors import InputError
-from jaxpdet.fitting.campaigns import FINE_RESOLUTION, draw_points
+from jaxpdet.fitting.campaigns import FINE_RESOLUTION, draw_points, found_points
 from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.laws import draw_law
-from jaxpdet.injections.nodes import law_nodes, pdet_sum
+from jaxpdet.injections.nodes import Points, law_nodes, log_pdet_at, pdet_sum
 from jaxpdet.injections.reference import reweighted
 from jaxpdet.model.forms import SigmoidForm
 from jaxpdet.model.model import Model
@@ -175,7 +175,7 @@ def rescale(
     matched = f"the VT of {len(campaign):,} found injections"
     if known is not campaign:
         matched += f", reweighted to the {known.provenance['reweighted_to']} law"
-    return _rescaled(
+    rescaled = _rescaled(
         model,
         lambda trial: pdet_sum(trial, nodes) / total,
         count / total * campaign.observing_time / time,
@@ -190,3 +190,23 @@ def rescale(
             ],
         },
     )
+    if known is not campaign:
+        _check_covered(rescaled, known, nodes)
+    return rescaled
+
+
+def _check_covered(model: Model, campaign: Campaign, nodes: Points) -> None:
+    """Draws that stopped short of the reference law would pass for a lower sensitivity."""
+    expected = nodes.weights * np.exp(log_pdet_at(model, nodes.table))
+    found = found_points([campaign]).table
+    for label, beyond in (
+        ("farther", nodes.table[4] > found[4].max()),
+        ("of more unequal masses", nodes.table[1] / nodes.table[0] < (found[1] / found[0]).min()),
+    ):
+        share = expected[beyond].sum() / expected.sum()
+        if share > max(0.01, 20 / len(campaign)):
+            raise InputError(
+                f"The campaign does not cover the law {campaign.provenance['reweighted_to']}:"
+                f" {share:.0%} of that law's detections are {label} than any found injection."
+                " Choose a reference law (--reference) that it covers."
+            )

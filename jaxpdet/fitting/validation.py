@@ -63,9 +63,8 @@ def cross_validate(
             scores[fold] = weights[held_out] @ log_pdet - expected_found(model, campaigns) / folds
             expected = diagnostics.predicted_weights(model, draws)
             for name, cumulative in predict.items():
-                quantiles[name][held_out] = (
-                    cumulative(expected, found.variables[name][held_out]) / expected.sum()
-                )
+                values = found.variables[name][held_out]
+                quantiles[name][held_out] = cumulative.quantiles(expected, values)
             bar.update()
 
     count = diagnostics.sampled_count(campaigns, expected)

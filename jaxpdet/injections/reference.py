@@ -36,6 +36,13 @@ def reweighted(campaign: Campaign, *, to: DrawLaw | PathLike) -> Campaign:
             f" law {law.name}, {low:g} to {high:g} Msun. Choose a reference law (--reference) that"
             " they cover."
         )
+    for body, spin in ((1, law.spin_1), (2, law.spin_2)):
+        sizes = campaign.found.get(f"a_{body}", campaign.found.get(f"spin_{body}z"))
+        if sizes is not None and np.abs(sizes).max() < spin.maximum * (0.9 - 20 / len(campaign)):
+            raise InputError(
+                f"The found spins end at {np.abs(sizes).max():.2g}, but those of the law {law.name}"
+                f" at {spin.maximum:g}. Choose a reference law (--reference) that they cover."
+            )
     found = {name: column[inside] for name, column in campaign.found.items()}
     ratio = np.exp(law.log_density(found) - campaign.log_draw_density[inside])
     return dataclasses.replace(

@@ -22,6 +22,15 @@ def level_off(value: Array, start: float, level: float) -> Array:
     return jnp.where(value < start, value, start + past - past**2 / (2 * span))
 
 
+def exprel(x: Array) -> Array:
+    """(e^x - 1) / x, with the right slope at 0."""
+    near = jnp.abs(x) < 0.1
+    series = jnp.ones_like(x)
+    for k in range(8, 1, -1):
+        series = 1 + x * series * (1 / k)
+    return jnp.where(near, series, (jnp.exp(x) - 1) / jnp.where(near, 1, x))
+
+
 def flatten_ends(position: Array) -> Array:
     """Map [-1, 1] on to itself with zero slope at both ends, and stay constant beyond them."""
     inside = jnp.clip(position, -1, 1)

@@ -62,7 +62,7 @@ class Events:
               normalisation only shifts the likelihood by a constant.
 
             An event that is measured exactly is one sample, with a `log_prior` of 0.
-        z_max: the population ends at this redshift. Give that of the selection term.
+        mass_range, z_max: the population ends there. Give those of the selection term.
         cosmology: what relates the samples' redshifts and distances, and the default for a
             likelihood. By default that of the LVK injections.
         prior_spins: the law of each body's spin in the prior, or a pair of laws. Needed only for a
@@ -73,6 +73,7 @@ class Events:
         self,
         samples: Sequence[Any] | Mapping[str, Any],
         *,
+        mass_range: tuple[float, float] | None = None,
         z_max: float | None = None,
         cosmology: Cosmology | None = None,
         prior_spins: SpinLaw | tuple[SpinLaw, SpinLaw] | None = None,
@@ -101,6 +102,7 @@ class Events:
             {name: column[index] for name, column in rows.items()},
             np.where(real, log_prior[index], np.inf),
             cosmology=cosmology,
+            mass_range=mass_range,
             z_max=z_max,
             laws=spin_laws(prior_spins, "prior_spins"),
             keyword="prior_spins",

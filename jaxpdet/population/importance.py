@@ -73,12 +73,18 @@ class Importance:
         log_density: Floats,
         *,
         cosmology: Cosmology,
+        mass_range: tuple[float, float] | None,
         z_max: float | None,
         laws: tuple[SpinLaw, SpinLaw] | None,
         keyword: str,
     ) -> None:
         if z_max is not None and not z_max > 0:
             raise InputError(f"z_max must be positive; got {z_max}.")
+        if mass_range is not None and not (
+            np.shape(mass_range) == (2,) and 0 < mass_range[0] < mass_range[1]
+        ):
+            raise InputError(f"mass_range must be (low, high), in Msun; got {mass_range!r}.")
+        self._mass_range = (0.0, math.inf) if mass_range is None else mass_range
         self._rows, self._log_density, self._cosmology = ReadOnly(rows), log_density, cosmology
         self._z_max, self._laws, self._keyword = z_max or math.inf, laws, keyword
         self._spins = tuple(name for name in SPIN_COLUMNS if name in rows)
@@ -107,7 +113,9 @@ class Importance:
                 f"cosmology={cosmology!r}."
             )
         xp = np if isinstance(log_volume, np.ndarray) else jnp
-        log_volume = xp.where(frame["redshift"] > self._z_max, -np.inf, log_volume)
+        low, high = self._mass_range
+        outside = (frame["mass_2_source"] < low) | (frame["mass_1_source"] > high)
+        log_volume = xp.where(outside | (frame["redshift"] > self._z_max), -np.inf, log_volume)
 
         def of(part: Population) -> Array:
             if part.mixture is not None:  # its parts may differ in their spin coordinates

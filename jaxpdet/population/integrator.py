@@ -26,6 +26,7 @@ from jaxpdet.population.pdet_table import (
     tabulate,
 )
 from jaxpdet.population.population import Population, log_weighted_sum
+from jaxpdet.population.standard import PowerLawPeak
 
 _ROUNDING = 1e-6  # a limit on the end of the range is inside it, in float32 too
 
@@ -109,12 +110,15 @@ class Integrator:
         """The nodes, and whether the population's limits lie in the box."""
         box = self.box
         low, high = _limit(population.m_min, box.m_low), _limit(population.m_max, box.m_high)
-        above, below = low >= box.m_low * (1 - _ROUNDING), high <= box.m_high * (1 + _ROUNDING)
+        own = population.masses if isinstance(population.masses, PowerLawPeak) else None
+        least = _limit(population.m_min, _limit(own and own.m_min, low))
+        most = _limit(population.m_max, _limit(own and own.m_max, high))
+        above, below = least >= box.m_low * (1 - _ROUNDING), most <= box.m_high * (1 + _ROUNDING)
         ordered = (low < high, low < box.m_high, high > box.m_low)
         if any(test is False for test in (above, below, *ordered)):
             raise InputError(
-                f"m_min and m_max must lie within mass_range={box[:2]}; got {population.m_min} and "
-                f"{population.m_max}. Build the term with a range that holds their whole prior."
+                f"m_min and m_max must lie within mass_range={box[:2]}; got {least} and "
+                f"{most}. Build the term with a range that holds their whole prior."
             )
         edges, counts = grids.edges_of(population, box), grids.node_counts(population._factors, box)
         return grids.mass_nodes(box, (low, high), edges, counts, piece), above & below & ordered[0]

@@ -66,8 +66,8 @@ class Population:
     source-frame mass in Msun, `q` = m2 / m1, and `z` is the redshift. Nothing is normalised for
     you. Build a population inside the function that is traced: its parameters are closed over.
 
-    A function's own variables come first, by position, under any name. Further arguments without
-    a default must be named `m1`, `q` or `z`, and make it conditional on them:
+    A function's own variables come first, by position, in the order below. Further arguments
+    without a default must be named `m1`, `q` or `z`, and make it conditional on them:
     `spins=lambda chi_eff, q: ...` or `masses=lambda m1, q, z: ...`.
 
     Attributes:

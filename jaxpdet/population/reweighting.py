@@ -40,7 +40,7 @@ class InjectionTerm:
 
     Args:
         campaign: with its `log_draw_density`. Its weights are applied.
-        z_max: the population ends at this redshift. By default, where the draws do.
+        mass_range, z_max: the population ends there. By default, where the draws do.
         draw_spins: the law of each body's spin, or a pair of laws. Needed only for a population in
             chi_eff, when the campaign has component spins and no `DrawLaw`.
     """
@@ -49,6 +49,7 @@ class InjectionTerm:
         self,
         campaign: Campaign,
         *,
+        mass_range: tuple[float, float] | None = None,
         z_max: float | None = None,
         draw_spins: SpinLaw | tuple[SpinLaw, SpinLaw] | None = None,
     ) -> None:
@@ -78,6 +79,7 @@ class InjectionTerm:
             {name: column[index] for name, column in campaign.found.items()},
             np.where(places == index, log_density[index], np.inf),
             cosmology=campaign.cosmology,
+            mass_range=mass_range,
             z_max=z_max,
             laws=laws,
             keyword="draw_spins",

@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cpu import log
 from jaxpdet.kernels.quadrature import gauss_legendre
+from jaxpdet.kernels.smooth import exprel
 from jaxpdet.model.inputs import is_traced
 from jaxpdet.population.population import ComponentSpins
 from jaxpdet.population.taper import TAPER_END, taper_exponent, taper_integral
@@ -49,15 +50,6 @@ def _check(part: Any, **expected: str) -> None:
 
 def _floats(value: ArrayLike) -> Array:
     return jnp.asarray(value, jnp.result_type(value, 1.0))
-
-
-def _exprel(x: Array) -> Array:
-    """(e^x - 1) / x, with the right slope at 0."""
-    near = jnp.abs(x) < 0.1
-    series = jnp.ones_like(x)
-    for k in range(8, 1, -1):
-        series = 1 + x * series * (1 / k)
-    return jnp.where(near, series, (jnp.exp(x) - 1) / jnp.where(near, 1, x))
 
 
 def _softplus(x: Array) -> Array:
@@ -172,7 +164,7 @@ class PowerLawPeak:
     def _log_untapered(self, mass: Array) -> Array:
         low, alpha = jnp.log(self.m_min), _floats(self.alpha)
         span = jnp.log(self.m_max) - low
-        log_norm = low + jnp.log(span * _exprel((1 - alpha) * span))
+        log_norm = low + jnp.log(span * exprel((1 - alpha) * span))
         power = -alpha * (jnp.log(mass) - low) - log_norm
         if self.edge_width:
             power -= _softplus((mass - self.m_max) * (1 / self.edge_width))
@@ -203,7 +195,7 @@ class PowerLawPeak:
         above = jnp.log(mass_1) - jnp.log(self.m_min + width)
         above = jnp.where(above > 0, above, 0)
         exponent = -(beta + 1) * above
-        return jnp.log(tapered * jnp.exp(exponent) + above * _exprel(exponent) + _TINY)
+        return jnp.log(tapered * jnp.exp(exponent) + above * exprel(exponent) + _TINY)
 
 
 @jax.tree_util.register_dataclass

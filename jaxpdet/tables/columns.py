@@ -26,7 +26,7 @@ _COSMIC = {"kstar1", "bhspin1"}
 _OTHER_LENGTH = re.compile(
     r"(?<![a-z])[gk]pc(?![a-z]|[\s^*{($]*[-\N{MINUS SIGN}]?3|[³⁻])", re.IGNORECASE
 )
-_SPIN_LIKE = re.compile(r"spin|tilt|(?<![a-z])chi(?!rp)|\N{GREEK SMALL LETTER CHI}", re.IGNORECASE)
+SPIN_LIKE = re.compile(r"spin|tilt|(?<![a-z])chi(?!rp)|\N{GREEK SMALL LETTER CHI}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def _spins(header: _Header, spins: str | None) -> Recipe:
             f"Spins are given as aligned, but {table.label} says how they are tilted:"
             f" {header.names(recipe)}. Leave the option out."
         )
-    unread = [name for name in (*table.header, *table.left_out) if _SPIN_LIKE.search(name)]
+    unread = [name for name in (*table.header, *table.left_out) if SPIN_LIKE.search(name)]
     if unread and not recipe:
         warnings.warn(
             f"Spins are taken as zero, though {table.label} has {listed(unread)}. Map them with"

@@ -96,7 +96,7 @@ def test_a_row_cut_changes_neither_the_number_generated_nor_the_time(files):
         ("endo3", {"far_threshold": float("nan")}, "must be positive and finite"),
         ("endo3", {"snr_threshold": 10}, "only O1 and O2 injections are found by SNR"),
         ("gwtc3", {"run": "o1", "far_threshold": 1}, "no search ran on O1 and O2"),
-        ("table", {"far_threshold": 0.25}, "holds only found rows"),
+        ("table", {"far_threshold": 0.25}, "no column far or snr"),
         ("o4", {"run": "o4b"}, "cannot give the run o4b.*can be: o4a"),
         ("gwtc3", {"run": "o3a"}, "cannot give the run o3a.*can be: o1, o2, o3"),
         ("o4", {"run": "o5"}, "Unknown run 'o5'"),

@@ -22,9 +22,9 @@ pytestmark = pytest.mark.usefixtures("float64")
 def test_a_separable_population_whatever_its_arguments_are_called(name):
     def log_vt(p):
         return term_of(name).log_vt(
-            masses=lambda q, z: -p[0] * jnp.log(q) + p[1] * jnp.log(z),
-            rate=lambda m1: p[2] * jnp.log1p(m1),
-            spins=lambda q: normal(q, p[3], 0.2),
+            masses=lambda m, r: -p[0] * jnp.log(m) + p[1] * jnp.log(r),
+            rate=lambda x: p[2] * jnp.log1p(x),
+            spins=lambda x: normal(x, p[3], 0.2),
         )
 
     def density(m1, q, z, chi_eff):
@@ -209,6 +209,21 @@ def test_numpyro_distributions_bring_their_edges():
         spins=brute.chi_eff_rule(-0.2, 0.5),
     )
     assert_right(log_vt, [10.0, 50.0, 0.4, 0.5], expected)
+
+
+@pytest.mark.parametrize("kind", ["power law", "scaled"])
+def test_numpyro_distributions_whose_own_edges_mislead(kind):
+    def log_vt(p):
+        scaled = dist.TransformedDistribution(
+            dist.Uniform(0.0, 1.0), dist.transforms.AffineTransform(p[0], p[1] - p[0])
+        )
+        primary = scaled if kind == "scaled" else dist.DoublyTruncatedPowerLaw(-1.0, p[0], p[1])
+        return term_of().log_vt(masses=(primary, dist.DoublyTruncatedPowerLaw(p[2], 0.0, 1.0)))
+
+    def density(m1, q, z):
+        return np.log(2 * q / (30 if kind == "scaled" else m1 * np.log(4)))
+
+    assert_right(log_vt, [10.0, 40.0, 1.0], brute.log_vt(term_of().model, density, m1=[10, 40]))
 
 
 def test_numpyro_distributions_of_two_variables_and_of_each_body():

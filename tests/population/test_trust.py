@@ -11,7 +11,8 @@ import jaxpdet
 from benchmarks import accuracy
 from jaxpdet import JaxpdetWarning, Population, SelectionTerm
 from jaxpdet.errors import ConvergenceError, InputError
-from jaxpdet.population import DefaultSpins, PowerLawPeak
+from jaxpdet.population import DefaultSpins, Events, InjectionTerm, PowerLawPeak
+from tests.campaigns import real
 from tests.lowering import assert_stays_on_device
 from tests.population import brute_force as brute
 from tests.population.terms import bump, normal, term_of
@@ -158,6 +159,9 @@ def test_narrow_populations_are_exact_where_injections_are_noisy(data):
         ({"masses": lambda m1, q, alpha: m1}, "also asks for alpha"),
         ({"masses": lambda m1, q: jnp.log(m1 - 5)}, "returned NaN"),
         ({"masses": lambda m1, q: jnp.zeros(3)}, "broadcasts to"),
+        ({"masses": lambda m1, m2: m1}, "m2 would be given q"),
+        ({"joint": lambda z, m1, q: m1}, "z would be given m1"),
+        ({"masses": lambda m1, q, z=0.0: m1}, "has a default for z"),
         ({"masses": bump, "m_min": 1.0}, "within mass_range"),
         ({"masses": bump, "edges": {"mass": 3}}, "keys among"),
         ({"masses": bump, "luminosity_distance": jnp.exp}, "does not fix the volume"),
@@ -168,6 +172,24 @@ def test_narrow_populations_are_exact_where_injections_are_noisy(data):
 def test_a_bad_population_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         term_of().log_vt(**arguments)
+
+
+def test_a_mass_model_that_leaves_the_range_is_not_cut_silently():
+    def log_vt(m_min):
+        fixed = {"alpha": 3, "beta_q": 1, "m_max": 80, "mu_m": 34, "sigma_m": 4, "delta_m": 3}
+        return term_of().log_vt(masses=PowerLawPeak(**fixed, m_min=m_min, lambda_peak=0.1))
+
+    assert np.isnan(jax.jit(jax.vmap(log_vt))(np.array([1.5, 2.0]))).tolist() == [True, False]
+
+
+def test_one_range_cuts_the_term_the_injections_and_the_events_alike(data, float64):
+    box = {"mass_range": (5.0, 60.0), "z_max": 1.9}
+    uncut = {"masses": lambda m1, q: -2.35 * jnp.log(m1), "spins": lambda x: normal(x, 0, 0.2)}
+    ours = SelectionTerm(term_of().model, **box, check=False).log_vt(**uncut)
+    assert InjectionTerm(real(), **box).log_vt(**uncut) == pytest.approx(float(ours), abs=0.02)
+    row = {"mass_ratio": [0.5], "redshift": [0.1], "chi_eff": [0.0], "log_prior": [0.0]}
+    events = Events([row | {"mass_1_source": [m1]} for m1 in (8.0, 30.0, 61.0)], **box)
+    assert np.isfinite(events.estimate(**uncut).per_event).tolist() == [False, True, False]
 
 
 def test_other_mistakes_are_named():

@@ -113,7 +113,7 @@ def _contents(file: Path, options: Options) -> Contents:
                 for layout in layouts:
                     if layout.matches(stored):
                         return extract(layout.describe(root, stored), options)
-        if found_table.matches(root):
+        if found_table.matches(root, options):
             return found_table.read(root, options)
         holders = [root, *([root[options.key]] if options.key and options.key in root else [])]
         stated = (

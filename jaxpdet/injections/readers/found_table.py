@@ -12,26 +12,33 @@ from jaxpdet.errors import InputError
 from jaxpdet.injections.readers.assembly import Contents, likely_law
 from jaxpdet.injections.readers.hdf5 import Stored, require, stated_number
 from jaxpdet.injections.readers.options import Options
+from jaxpdet.injections.readers.own_table import FOUND, check_all_are_found
 from jaxpdet.injections.readers.table_exposure import table_exposure
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
+from jaxpdet.tables.columns import SPIN_LIKE
 
 _PRIMARY = ("mass_1_source", "mass_1")
 _DENSITY = ("ln_prior", "log_prior", "prior")
 _WEIGHTS = ("weights", "weight", "mixture_weight")
 _SPINS = (ALIGNED_SPINS, ("chi_eff", "chi_p"), ("chi_eff",))
-_MARKS = {"found", "is_found", "detected"}  # of a table that holds missed rows too
 
 
-def matches(root: Any) -> bool:
+def matches(root: Any, options: Options) -> bool:
+    """Not if a column or a threshold says which rows are found: that is a table of one's own."""
     names = set(root)
+    has_threshold = (options.far_threshold, options.snr_threshold) != (None, None)
+    if names & set(FOUND) or options.columns or (has_threshold and names & {"far", "snr"}):
+        return False
     needs = (_PRIMARY, _DENSITY, ("mass_ratio",), ("redshift",))
-    return all(names.intersection(spellings) for spellings in needs) and not names & _MARKS
+    return all(names.intersection(spellings) for spellings in needs)
 
 
 def read(root: Any, options: Options) -> Contents:
     options.refuse(
-        "searches", "far_threshold", "snr_threshold", because="this table holds only found rows"
+        "searches", "far_threshold", "snr_threshold", because="this table has no column far or snr"
     )
+    if options.rows is None:
+        check_all_are_found(list(root))
     options.refuse_table_options()
     stored = Stored(root)
     primary, density = (next(n for n in each if n in stored.names) for each in (_PRIMARY, _DENSITY))
@@ -73,4 +80,10 @@ def read(root: Any, options: Options) -> Contents:
 def _spin_columns(names: frozenset[str]) -> tuple[str, ...]:
     if names & set(COMPONENT_SPINS):  # all four, or the density is in coordinates that are not here
         return COMPONENT_SPINS
-    return next((spins for spins in _SPINS if names >= set(spins)), ())
+    spins = next((spins for spins in _SPINS if names >= set(spins)), ())
+    if not spins and (unread := sorted(filter(SPIN_LIKE.search, names))):
+        raise InputError(
+            f"It has the spin columns {', '.join(unread)}, which its density may include. Expected"
+            f" {', '.join(COMPONENT_SPINS)}; spin_1z and spin_2z; or chi_eff. Rename them."
+        )
+    return spins

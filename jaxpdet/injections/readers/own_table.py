@@ -54,7 +54,7 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
         )
         says_what_is_found = bool(thresholds) or "found" in columns or options.rows is not None
         if not says_what_is_found:
-            _check_all_are_found(table.header)
+            check_all_are_found(table.header)
         choice = _without_unclear_prior(choice, options)
         _check_spins_of_density(choice)
         values = _values(table, choice)
@@ -118,7 +118,7 @@ def _values(table: Table, choice: Choice) -> dict[str, Any]:
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
 
 
-def _check_all_are_found(header: Sequence[str]) -> None:
+def check_all_are_found(header: Sequence[str]) -> None:
     words = {name: _CAMEL_HUMP.sub("_", name).casefold() for name in header}
     if signs := [name for name in header if _ABOUT_FINDING.search(words[name])]:
         raise InputError(
