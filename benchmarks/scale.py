@@ -75,7 +75,7 @@ def fit_usage(draws: int) -> Usage:
 
 def run(quick: bool) -> list[Row]:
     shrink = 100 if quick else 1
-    points, rows, draws = (n // shrink for n in (100_000_000, 10_000_000, 11_000_000))
+    points, rows, draws = (n // shrink for n in (100_000_000, 10_000_000, 16_000_000))
     batch = batch_usage(points)
     tables, fits = (
         [table_usage(rows // n) for n in (10, 1)],

@@ -27,6 +27,6 @@ def test_a_short_gwtc3_analysis_gives_the_result_of_the_lvk(data):
 
 
 def test_a_million_found_injections_are_fitted_in_under_4_gb():
-    usage = fit_usage(11_000_000)
+    usage = fit_usage(16_000_000)
     assert usage.value > 1e6
     assert usage.peak < 4e9

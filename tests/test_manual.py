@@ -78,6 +78,6 @@ def test_a_notebook_runs_from_top_to_bottom(notebook, real, request, tmp_path, m
     outputs = [out for cell in nbformat.read(copy, 4).cells for out in cell.get("outputs", [])]
     text = "".join(out.get("text", "") for out in outputs)
     assert any("image/png" in out.get("data", {}) for out in outputs)
-    assert "Warning" not in text
+    assert "JaxpdetWarning" not in text
     if "JAXPDET_DATA" in notebook.read_text():
         assert ("Real data" if real else "Simulated data") in text

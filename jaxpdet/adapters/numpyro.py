@@ -109,8 +109,9 @@ def campaign_posterior(
         for label, value in trial.coefficients.items():
             numpyro.deterministic(label, value)
         log_prior = -0.5 * jnp.sum(form.prior_residuals(trial.coefficients) ** 2)
-        total = jnp.where(_within_bounds(form, trial.coefficients), log_likelihood(trial), -jnp.inf)
-        numpyro.factor(f"{name}_injections", total + log_prior)
+        inside = _within_bounds(form, trial.coefficients)
+        total = jnp.where(inside, log_likelihood(trial) + log_prior, -jnp.inf)
+        numpyro.factor(f"{name}_injections", total)
         return perturbation
 
     return posterior

@@ -64,14 +64,16 @@ def test_its_numpyro_model_gets_the_value_and_the_gradient():
     with gwpopulation_backend("jax"):
         from gwpopulation.experimental.numpyro import gwpopulation_likelihood_model
 
-        both = likelihood(HyperparameterLikelihood, SelectionFunction(TERM, parts()))
+        # One for each trace: gwpopulation's mass model keeps what it first saw.
+        selection = SelectionFunction(TERM, parts())
+        both, other = (likelihood(HyperparameterLikelihood, selection) for _ in range(2))
 
         @jax.jit
         def total(alpha):
             arguments = both, PARAMETERS | {"alpha": alpha}
-            return seed(gwpopulation_likelihood_model, 0)(*arguments)
+            return seed(gwpopulation_likelihood_model, 0)(*arguments, predictive_resample=False)
 
-        direct = jax.jit(lambda a: both.log_likelihood_ratio(PARAMETERS | {"alpha": a}))
+        direct = jax.jit(lambda a: other.log_likelihood_ratio(PARAMETERS | {"alpha": a}))
         value, slope = jax.value_and_grad(total)(3.4)
         assert value == pytest.approx(float(direct(3.4)))
         assert slope == pytest.approx(float(direct(3.401) - direct(3.399)) / 0.002, rel=1e-4)

@@ -17,6 +17,7 @@ from jaxpdet.population.mock import mock_catalog
 from jaxpdet.population.population import Population
 from jaxpdet.population.selection import SelectionTerm
 from jaxpdet.population.standard import PowerLawPeak, PowerLawRate
+from tests.campaigns import simulated
 
 MODEL = jaxpdet.load("o3")
 
@@ -162,7 +163,7 @@ def test_marginalised_rates_follow_the_poisson_posterior():
 @pytest.mark.slow
 def test_the_posterior_of_a_fit_agrees_with_its_covariance(float64):
     truth = jaxpdet.load("cbc_pdet-2026-o3")
-    campaign = jaxpdet.injections.simulate(truth, draw="o3-bbh", total_generated=2_000_000, seed=1)
+    campaign = simulated()  # with fewer rows, the sandwich covariance is itself noisy
     free = ("D0", "gamma", "delta", "c01")
     held = {name: float(x) for name, x in truth.coefficients.items() if name not in free}
     fitted = jaxpdet.fit(campaign, form="paper", fixed=held).model

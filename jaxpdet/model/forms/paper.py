@@ -13,6 +13,7 @@ from jaxpdet.model.forms.base import Bound, Coefficients, SigmoidForm
 # Far outside their data the printed formulas turn negative or overflow. They stop at these.
 FLOOR = 1e-8
 MAX_LOG_CORRECTION = 15.0
+_LOW_EMAX = 0.01
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,9 @@ def _mass_polynomial(c: Coefficients, binary: Binary) -> Array:
 
 def _emax(c: Coefficients, binary: Binary) -> Array:
     mass = binary.total_mass
-    return 1 - jnp.exp(jnp.minimum(c["b0"] + mass * (c["b1"] + mass * c["b2"]), 0))
+    printed = 1 - jnp.exp(jnp.minimum(c["b0"] + mass * (c["b1"] + mass * c["b2"]), 15))
+    # A tail in place of the cut at 0, whose kink would trap the fit of a small campaign.
+    return jnp.maximum(printed, _LOW_EMAX**2 / (2 * _LOW_EMAX - jnp.minimum(printed, _LOW_EMAX)))
 
 
 @dataclass(frozen=True)
