@@ -60,6 +60,7 @@ def test_both_likelihoods_use_it():
     assert higher - lower == pytest.approx(3 * np.log(2) - fraction)  # its rate counts all mergers
 
 
+@pytest.mark.slow
 def test_its_numpyro_model_gets_the_value_and_the_gradient():
     with gwpopulation_backend("jax"):
         from gwpopulation.experimental.numpyro import gwpopulation_likelihood_model

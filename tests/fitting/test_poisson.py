@@ -163,6 +163,7 @@ def test_coefficients_that_the_data_leave_free_are_reported():
         jaxpdet.fit(campaign, form="paper", fixed=EMAX)
 
 
+@pytest.mark.slow
 def test_flexible_form_on_several_campaigns_spans_all_their_masses():
     source = jaxpdet.load("o4a")
     campaigns = [

@@ -107,6 +107,7 @@ def test_limits_on_the_ends_of_the_range_keep_their_gradient():
     assert slopes[0, 0] < 0 < slopes[0, 1]
 
 
+@pytest.mark.slow
 def test_edges_in_mass_ratio_redshift_and_spin():
     def log_vt(p):
         return term_of().log_vt(

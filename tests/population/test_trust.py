@@ -36,6 +36,7 @@ def test_a_coarse_grid_reports_its_error_and_refines_itself(float64):
     assert finer.resolution["z"] == 1
 
 
+@pytest.mark.slow
 def test_an_undeclared_jump_is_noticed_and_cannot_be_refined_away(float64):
     def cut(m1, q):
         return jnp.where(m1 < 37.3, bump(m1, q), -jnp.inf)
@@ -63,6 +64,7 @@ def test_the_share_from_outside_the_domain_is_measured_and_warned_of(float64):
         term.log_vt(masses=heavy)
 
 
+@pytest.mark.slow
 def test_a_population_that_the_range_cuts_off_is_warned_of():
     term = SelectionTerm(jaxpdet.load("o3"), mass_range=(2.0, 40.0), z_max=1.9)
     with pytest.warns(JaxpdetWarning, match="reaches beyond mass_range"):
@@ -70,6 +72,7 @@ def test_a_population_that_the_range_cuts_off_is_warned_of():
     assert np.isfinite(term.log_vt(masses=bump, m_max=40.0))  # meant to stop, so no warning
 
 
+@pytest.mark.slow
 def test_the_variance_is_that_of_models_drawn_from_the_fit(float64):
     model = jaxpdet.load("o3")
     normals = np.random.default_rng(0).normal(size=(600, len(model.uncertainty.modes)))
