@@ -18,7 +18,7 @@ from jaxpdet.population import (
     PowerLawPeak,
     PowerLawRate,
 )
-from jaxpdet.population.chi_eff_density import chi_eff_density, component_density
+from jaxpdet.population.reweight.chi_eff_density import chi_eff_density, component_density
 from tests.support import DATA, gwpopulation_backend
 
 MASSES = {

@@ -7,7 +7,7 @@ import inspect
 
 from jaxpdet.cli import build_parser
 from jaxpdet.model.inputs import BinaryKeywords
-from jaxpdet.population.selection import TermKeywords
+from jaxpdet.population.describe.universe import TermKeywords
 
 MODULES = [
     "jaxpdet",

@@ -12,11 +12,15 @@ from jaxpdet.adapters.numpyro import selection_factor
 from jaxpdet.fitting import fit
 from jaxpdet.injections import simulate
 from jaxpdet.model.shipped import load
-from jaxpdet.population.events import Events
-from jaxpdet.population.mock import mock_catalog
-from jaxpdet.population.population import Population
-from jaxpdet.population.selection import SelectionTerm
-from jaxpdet.population.standard import GaussianChiEff, PowerLawPeak, PowerLawRate
+from jaxpdet.population import (
+    Events,
+    GaussianChiEff,
+    Population,
+    PowerLawPeak,
+    PowerLawRate,
+    SelectionTerm,
+    mock_catalog,
+)
 
 _DETECTORS = "cbc_pdet-2026-o3"
 _INJECTIONS = 4_000_000

@@ -13,10 +13,13 @@ from jax import Array
 from jaxpdet._support import import_extra
 from jaxpdet.errors import InputError
 from jaxpdet.model.inputs import COMPONENT_SPINS, is_traced
-from jaxpdet.population import trust
-from jaxpdet.population.factors import CONDITIONS
-from jaxpdet.population.population import ComponentSpins
-from jaxpdet.population.selection import SelectionTerm
+from jaxpdet.population.describe.factors import CONDITIONS
+from jaxpdet.population.describe.spins import ComponentSpins
+from jaxpdet.population.describe.universe import read_arguments
+from jaxpdet.population.integrate import checks
+from jaxpdet.population.integrate.estimate import Assessment
+from jaxpdet.population.integrate.integrator import Request
+from jaxpdet.population.integrate.term import SelectionTerm
 
 __all__ = ["SelectionFunction"]
 
@@ -106,14 +109,15 @@ class SelectionFunction:
         term, parameters = self._term, self._with_defaults(parameters)
         if not self._reads:
             self._reads = [self._columns_read(f, parameters) for f in self._functions]
-        request = term._request(None, self._keywords(parameters))
-        log_vt = term._integrator.log_vt(request)
+        population, universe = read_arguments(None, self._keywords(parameters), term.cosmology)
+        assessment = Assessment(term._integrator, population, Request(universe))
+        log_vt = assessment.log_vt
         if not (self._is_checked or is_traced(log_vt)):
             for function in self._functions:
                 self._refuse_memory(function, parameters)
             self._is_checked = True
             if term.check and log_vt < jnp.inf:  # the likelihood rejects a NaN by itself
-                trust.check(term._integrator, request, log_vt)
+                checks.check(term._integrator, assessment)
         return jnp.exp(log_vt) / term.model.observing_time
 
     def _evaluate(self, function: Any, dataset: Any, parameters: Parameters) -> Any:

@@ -16,6 +16,7 @@ from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.model import Model
+from jaxpdet.population.describe.ranges import checked_mass_range, checked_z_max
 
 __all__ = ["draw_pseudo_injections", "write_pseudo_injections"]
 
@@ -114,19 +115,18 @@ def write_pseudo_injections(
         file.attrs["content"] = "jaxpdet pseudo-injections: prior is a draw density over pdet"
 
 
-def _checked(frame: str, mass_range: Any, z_max: float, count: int) -> tuple[float, float]:
+def _checked(
+    frame: str, mass_range: tuple[float, float], z_max: float, count: int
+) -> tuple[float, float]:
     if frame not in ("source", "detector"):
         raise InputError(
             "frame must be 'source' (gwpopulation, GWInferno, pixelpop) or 'detector' (icarogw,"
             f" gwax); got {frame!r}."
         )
-    if np.shape(mass_range) != (2,) or not 0 < mass_range[0] < mass_range[1] < math.inf:
-        raise InputError(f"mass_range must be two rising positive masses; got {mass_range}.")
-    if not 0 < z_max < math.inf:
-        raise InputError(f"z_max must be positive and finite; got {z_max}.")
+    checked_z_max(z_max)
     if not (isinstance(count, int | np.integer) and 1 <= count <= _MAX_COUNT):
         raise InputError(f"count must be an integer from 1 to {_MAX_COUNT:,}; got {count!r}.")
-    return float(mass_range[0]), float(mass_range[1])
+    return checked_mass_range(mass_range)
 
 
 def _cell_shares(

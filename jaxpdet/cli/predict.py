@@ -14,7 +14,7 @@ from jaxpdet.cli.vt import add_model_options, cosmology_of
 from jaxpdet.errors import InputError
 from jaxpdet.model.inputs import DISTANCES
 from jaxpdet.model.shipped import load
-from jaxpdet.population.prediction import Predicted, Request
+from jaxpdet.population.forecast.prediction import Predicted, Request
 from jaxpdet.tables.base import Block, Table, listed
 from jaxpdet.tables.cells import to_numbers
 from jaxpdet.tables.columns import SPIN_CHOICES, Choice

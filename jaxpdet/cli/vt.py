@@ -11,8 +11,8 @@ from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model import inputs
 from jaxpdet.model.shipped import load
-from jaxpdet.population.prediction import NOTABLE_SHARE
-from jaxpdet.population.volume import checked_integral, volume_and_outside_kernel
+from jaxpdet.population.forecast.prediction import NOTABLE_SHARE
+from jaxpdet.population.forecast.volume import checked_integral, volume_and_outside_kernel
 
 _BINARY = {
     "mass_1_source": "source-frame mass in Msun",

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -86,8 +86,8 @@ def samples(model: Model, campaigns: list[Campaign], seed: int = 0) -> tuple[Sam
     )
 
 
-def predicted_weights(model: Model, draws: Sample) -> Floats:
-    return draws.points.weights * np.exp(log_pdet_at(model, draws.points.table))
+def predicted_weights(model: Model, draws: Points) -> Floats:
+    return draws.weights * np.exp(log_pdet_at(model, draws.table))
 
 
 class Cumulative:
@@ -97,13 +97,16 @@ class Cumulative:
         self._order = np.argsort(values)
         self._sorted = values[self._order]
 
-    def __call__(self, weights: Floats, at: Floats, side: Any = "right") -> Floats:
-        sums = np.concatenate([[0.0], np.cumsum(weights[self._order])])
-        return sums[np.searchsorted(self._sorted, at, side=side)]
+    def _sums(self, weights: Floats) -> Floats:
+        return np.concatenate([[0.0], np.cumsum(weights[self._order])])
+
+    def __call__(self, weights: Floats, at: Floats) -> Floats:
+        return self._sums(weights)[np.searchsorted(self._sorted, at, side="right")]
 
     def quantiles(self, weights: Floats, at: Floats) -> Floats:
         """Uniform if `at` follows the weights. Ties, as on a grid, are spread over their step."""
-        low, high = self(weights, at, "left"), self(weights, at)
+        steps = [np.searchsorted(self._sorted, at, "left"), self._sorted.searchsorted(at, "right")]
+        low, high = self._sums(weights)[np.array(steps)]
         return (low + np.random.default_rng(0).random(len(at)) * (high - low)) / weights.sum()
 
 
@@ -161,7 +164,7 @@ def diagnose(
         raise InputError(
             f"Cannot test {unknown.pop()!r}. This campaign has: {', '.join(varying(found))}."
         )
-    weights = predicted_weights(model, draws)
+    weights = predicted_weights(model, draws.points)
 
     results = []
     for within in [None] if by is None else _bins(by, found.variables[by], bins):

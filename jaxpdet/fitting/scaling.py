@@ -11,10 +11,11 @@ import numpy as np
 from jaxpdet._support import PathLike
 from jaxpdet.errors import InputError
 from jaxpdet.fitting.campaigns import FINE_RESOLUTION, draw_points, found_points
+from jaxpdet.fitting.diagnostics import predicted_weights
 from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.laws import draw_law
-from jaxpdet.injections.nodes import Points, law_nodes, log_pdet_at, pdet_sum
+from jaxpdet.injections.nodes import Points, law_nodes, pdet_sum
 from jaxpdet.injections.reference import reweighted
 from jaxpdet.model.forms import SigmoidForm
 from jaxpdet.model.model import Model
@@ -137,11 +138,11 @@ def rescale_to_volume(
     model: Model, *, volume: float, observing_time: float, name: str | None = None, **binary: Any
 ) -> Model:
     """The model with the D0 at which `sensitive_volume(model, **binary)` is `volume`, in Gpc^3."""
-    from jaxpdet.population.volume import sensitive_volume
+    from jaxpdet.population.forecast.volume import unchecked_volume
 
     return _rescaled(
         model,
-        lambda trial: float(sensitive_volume(trial, **binary)),
+        lambda trial: float(unchecked_volume(trial, **binary)),
         volume,
         0.0,
         observing_time=observing_time,
@@ -197,7 +198,7 @@ def rescale(
 
 def _check_covered(model: Model, campaign: Campaign, nodes: Points) -> None:
     """Draws that stopped short of the reference law would pass for a lower sensitivity."""
-    expected = nodes.weights * np.exp(log_pdet_at(model, nodes.table))
+    expected = predicted_weights(model, nodes)
     found = found_points([campaign]).table
     for label, beyond in (
         ("farther", nodes.table[4] > found[4].max()),

@@ -61,7 +61,7 @@ def cross_validate(
             )
             log_pdet = log_pdet_at(model, problem.found.table[:, held_out])
             scores[fold] = weights[held_out] @ log_pdet - expected_found(model, campaigns) / folds
-            expected = diagnostics.predicted_weights(model, draws)
+            expected = diagnostics.predicted_weights(model, draws.points)
             for name, cumulative in predict.items():
                 values = found.variables[name][held_out]
                 quantiles[name][held_out] = cumulative.quantiles(expected, values)

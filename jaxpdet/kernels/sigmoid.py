@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cpu import log
+from jaxpdet.kernels.smooth import log_logistic
 
 # Beyond x = e^18 the exponent is above 1e15 delta; the cap keeps x^2 and its slope inside float32.
 _MAX_LOG_X = 18.0
@@ -65,9 +66,7 @@ def pdet(response: Response, binary: Binary, distance: Array) -> Array:
 
 def log_pdet(response: Response, binary: Binary, distance: Array) -> Array:
     """ln pdet = ln emax - softplus(exponent); finite long after pdet has underflowed."""
-    g = _exponent_at(response, binary, distance)
-    small = jnp.exp(jnp.where(g > 0, -g, g))
-    return jnp.log(response.emax / (1 + small)) - jnp.where(g > 0, g, 0)
+    return log_logistic(_exponent_at(response, binary, distance), response.emax)
 
 
 def dmid(response: Response, binary: Binary) -> Array:

@@ -6,6 +6,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
+from jaxpdet.kernels.arrays import Scalar, Values, xp
+
 
 def at_least(value: Array, floor: ArrayLike, width: float) -> Array:
     """max(value, floor), rounded over `width`; always above the floor."""
@@ -22,13 +24,19 @@ def level_off(value: Array, start: float, level: float) -> Array:
     return jnp.where(value < start, value, start + past - past**2 / (2 * span))
 
 
-def exprel(x: Array) -> Array:
+def exprel(x: Values) -> Array:
     """(e^x - 1) / x, with the right slope at 0."""
-    near = jnp.abs(x) < 0.1
-    series = jnp.ones_like(x)
-    for k in range(8, 1, -1):
+    near = abs(x) < 0.1
+    series = 1 + x * (1 / 8)
+    for k in range(7, 1, -1):
         series = 1 + x * series * (1 / k)
-    return jnp.where(near, series, (jnp.exp(x) - 1) / jnp.where(near, 1, x))
+    return xp.where(near, series, (xp.exp(x) - 1) / xp.where(near, 1, x))
+
+
+def log_logistic(x: Values, height: Scalar = 1.0) -> Array:
+    """ln[height / (1 + e^x)] with one logarithm. It and its gradient are finite at any x."""
+    small = xp.exp(xp.where(x > 0, -x, x))
+    return xp.log(height / (1 + small)) - xp.where(x > 0, x, 0)
 
 
 def flatten_ends(position: Array) -> Array:

@@ -8,11 +8,16 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpdet.kernels.arrays import Values
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cosmology import Cosmology
 
 Range = tuple[float, float]
 _ROUNDING = 1e-5  # a value on an edge is inside, in float32 too
+
+
+def _within(value: Values, low: float, high: float) -> Values:
+    return (value >= low - _ROUNDING * abs(low)) & (value <= high + _ROUNDING * abs(high))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,19 +39,18 @@ class Domain:
         heavier = jnp.maximum(binary.mass_1, binary.mass_2)
         lighter = jnp.minimum(binary.mass_1, binary.mass_2)
         stretch = 1 + Cosmology().redshift_at_luminosity_distance(distance)
-        values = {
-            "mass_1_source": heavier / stretch,
-            "mass_2_source": lighter / stretch,
-            "total_mass_detector": binary.total_mass,
-            "mass_ratio": lighter / heavier,
-            "chi_eff": binary.chi_eff,
-            "luminosity_distance": distance,
-        }
-        inside = jnp.asarray(True)
-        for name, (low, high) in dataclasses.asdict(self).items():
-            inside &= values[name] >= low - _ROUNDING * abs(low)
-            inside &= values[name] <= high + _ROUNDING * abs(high)
-        return ~inside
+        inside = _within(binary.chi_eff, *self.chi_eff)
+        return ~(inside & self._holds(heavier, lighter, distance, stretch))
+
+    def _holds(self, heavier: Values, lighter: Values, distance: Values, stretch: Values) -> Values:
+        """Whether detector-frame masses are inside, whatever the spin. `stretch` is 1 + z."""
+        return (
+            _within(heavier / stretch, *self.mass_1_source)
+            & _within(lighter / stretch, *self.mass_2_source)
+            & _within(heavier + lighter, *self.total_mass_detector)
+            & _within(lighter / heavier, *self.mass_ratio)
+            & _within(distance, *self.luminosity_distance)
+        )
 
     @classmethod
     def _shared_by(cls, domains: Sequence[Self]) -> Self:

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdet.errors import InputError
+from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.kernels.binary import Binary, effective_spin, spins_from_components
 from jaxpdet.kernels.cosmology import Cosmology
 
@@ -103,7 +103,7 @@ def as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(value, Array | float | int):
             if np.ma.is_masked(value):
                 raise InputError(f"{name} has masked entries. Fill or remove them.")
-            traced = isinstance(value, list | tuple) and any(map(is_traced, value))
+            traced = isinstance(value, list | tuple) and is_traced(value)
             value = jnp.asarray(value) if traced else np.asarray(value)
             if value.dtype.kind not in "fiu":
                 raise InputError(f"{name} must hold real numbers; got the type {value.dtype}.")
@@ -118,10 +118,6 @@ def as_arrays(values: Mapping[str, Any]) -> dict[str, Any]:
             f"The arguments do not broadcast together; their shapes are {shapes}."
         ) from None
     return arrays
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def check_values(values: Mapping[str, Any]) -> None:

@@ -12,11 +12,14 @@ import jaxpdet
 from jaxpdet.adapters._nuts import local_rates, run_nuts
 from jaxpdet.adapters.numpyro import campaign_posterior, sample_perturbation, selection_factor
 from jaxpdet.errors import InputError
-from jaxpdet.population.events import Events
-from jaxpdet.population.mock import mock_catalog
-from jaxpdet.population.population import Population
-from jaxpdet.population.selection import SelectionTerm
-from jaxpdet.population.standard import PowerLawPeak, PowerLawRate
+from jaxpdet.population import (
+    Events,
+    Population,
+    PowerLawPeak,
+    PowerLawRate,
+    SelectionTerm,
+    mock_catalog,
+)
 from tests.campaigns import simulated
 
 MODEL = jaxpdet.load("o3")

@@ -12,7 +12,7 @@ import jaxpdet
 from jaxpdet import fitting
 from jaxpdet.errors import InputError
 from jaxpdet.fitting import diagnostics
-from jaxpdet.population.volume import sensitive_volume
+from jaxpdet.population.forecast.volume import sensitive_volume
 from tests.campaigns import LAW, simulated, simulated_fit, truth
 
 
@@ -54,7 +54,7 @@ def test_the_predicted_side_has_a_negligible_error_of_its_own():
     shapes = []
     for seed in (0, 1):
         found, draws = diagnostics.samples(truth(), [simulated()], seed)
-        weights = diagnostics.predicted_weights(truth(), draws)
+        weights = diagnostics.predicted_weights(truth(), draws.points)
         assert weights.sum() == pytest.approx(
             fitting.expected_found(truth(), simulated()), rel=5e-4
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpdet
-from jaxpdet.population.selection import SelectionTerm
+from jaxpdet.population import SelectionTerm
 
 
 @cache

@@ -4,7 +4,7 @@ from scipy import integrate
 
 from jaxpdet.injections import SpinLaw
 from jaxpdet.kernels.quadrature import panel_rule
-from jaxpdet.population.chi_eff_density import chi_eff_density
+from jaxpdet.population.reweight.chi_eff_density import chi_eff_density
 
 LAWS = {
     "isotropic": (SpinLaw(), SpinLaw()),

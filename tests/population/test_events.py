@@ -9,9 +9,7 @@ from scipy import stats
 from jaxpdet import Cosmology
 from jaxpdet.errors import InputError
 from jaxpdet.injections import SpinLaw
-from jaxpdet.population.events import Events
-from jaxpdet.population.population import Population
-from jaxpdet.population.standard import GaussianChiEff, PowerLawRate
+from jaxpdet.population import Events, GaussianChiEff, Population, PowerLawRate
 
 REFERENCE = FlatLambdaCDM(H0=67.9, Om0=0.3065)
 

@@ -7,9 +7,13 @@ from scipy import stats
 import jaxpdet
 from jaxpdet.errors import InputError
 from jaxpdet.injections import DrawLaw
-from jaxpdet.population.mock import expected_count, mock_catalog
-from jaxpdet.population.population import ComponentSpins, Population
-from jaxpdet.population.selection import SelectionTerm
+from jaxpdet.population import (
+    ComponentSpins,
+    Population,
+    SelectionTerm,
+    expected_count,
+    mock_catalog,
+)
 
 MODEL = jaxpdet.load("o3")
 TERM = SelectionTerm(MODEL, mass_range=(5.0, 80.0), z_max=1.0, check=False)

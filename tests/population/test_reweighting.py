@@ -12,9 +12,15 @@ from jaxpdet.errors import InputError
 from jaxpdet.injections import Campaign, DrawLaw, SpinLaw
 from jaxpdet.injections.readers import read_injections
 from jaxpdet.kernels.quadrature import gauss_legendre
-from jaxpdet.population.population import ComponentSpins, Population
-from jaxpdet.population.reweighting import InjectionTerm
-from jaxpdet.population.standard import DefaultSpins, GaussianChiEff, PowerLawPeak, PowerLawRate
+from jaxpdet.population import (
+    ComponentSpins,
+    DefaultSpins,
+    GaussianChiEff,
+    InjectionTerm,
+    Population,
+    PowerLawPeak,
+    PowerLawRate,
+)
 
 MODEL = jaxpdet.load("cbc_pdet-2026-o3")
 LAW = DrawLaw(

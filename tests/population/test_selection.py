@@ -9,9 +9,7 @@ from astropy.cosmology import FlatLambdaCDM, FlatwCDM
 from scipy import stats
 
 import jaxpdet
-from jaxpdet.population.population import ComponentSpins, Population
-from jaxpdet.population.selection import SelectionTerm
-from jaxpdet.population.standard import PowerLawPeak
+from jaxpdet.population import ComponentSpins, Population, PowerLawPeak, SelectionTerm
 from tests.population import brute_force as brute
 from tests.population.terms import assert_right, bump, normal, term_of
 

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpdet.population.population import ComponentSpins
-from jaxpdet.population.standard import DefaultSpins
+from jaxpdet.population import ComponentSpins, DefaultSpins
 from tests.population import brute_force as brute
 from tests.population.terms import assert_right, normal, term_of
 

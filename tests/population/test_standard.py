@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from jaxpdet.errors import InputError
-from jaxpdet.population.standard import DefaultSpins, GaussianChiEff, PowerLawPeak, PowerLawRate
+from jaxpdet.population import DefaultSpins, GaussianChiEff, PowerLawPeak, PowerLawRate
 
 LVK = PowerLawPeak(
     alpha=3.4,

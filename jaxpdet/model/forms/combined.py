@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpdet.kernels.binary import Binary
+from jaxpdet.kernels.smooth import log_logistic
 from jaxpdet.model.forms.base import FORMS, Coefficients, Form
 
 
@@ -23,7 +24,7 @@ class Run(NamedTuple):
 def _log_add(first: Array, second: Array) -> Array:
     """`logaddexp`, whose own gradient is lost to rounding in the far tail, where both are -1e15."""
     gap = first - second
-    return jnp.where(gap > 0, first, second) + jnp.log1p(jnp.exp(jnp.where(gap > 0, -gap, gap)))
+    return jnp.where(gap > 0, first, second) - log_logistic(jnp.where(gap > 0, -gap, gap))
 
 
 @dataclass(frozen=True)

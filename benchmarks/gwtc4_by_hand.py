@@ -1,0 +1,139 @@
+"""The GWTC-4.0 default population as an analyst types it, and its sum over injections.
+
+Nothing here uses jaxpdet's populations or its term: it is the baseline that they are timed against.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import logsumexp, sigmoid
+from jax.scipy.special import erf
+
+from jaxpdet import Cosmology
+
+# The medians of the LVK's posterior (arXiv:2508.18083).
+MASSES = {
+    "alpha_1": 1.7,
+    "alpha_2": 4.5,
+    "m_break": 36.0,
+    "mu_1": 9.8,
+    "sigma_1": 0.65,
+    "mu_2": 33.0,
+    "sigma_2": 3.9,
+    "lambda_0": 0.36,
+    "lambda_1": 0.59,
+    "m1_low": 5.1,
+    "delta_m1": 4.3,
+    "m2_low": 3.6,
+    "delta_m2": 4.9,
+    "beta_q": 1.2,
+}
+SPINS = {"mu_chi": 0.085, "sigma_chi": 0.33, "mu_t": 0.43, "sigma_t": 1.2, "zeta": 0.65}
+MEDIAN = MASSES | SPINS | {"kappa": 3.2}
+M_HIGH = 300.0
+_TINY = 1e-18
+_BLOCK = 1024
+
+
+def taper(mass, low, width):
+    t = jnp.clip((mass - low) / width, 1e-3, 1 - 1e-3)
+    return sigmoid(1 / (1 - t) - 1 / t)
+
+
+def gaussian(x, mean, width, low, high):
+    ends = [erf((end - mean) / (width * np.sqrt(2))) for end in (low, high)]
+    norm = width * np.sqrt(np.pi / 2) * (ends[1] - ends[0]) + 1e-12
+    return jnp.exp(-0.5 * ((x - mean) / width) ** 2) / norm
+
+
+def _primary(m1, p):
+    low, knee = p["m1_low"], p["m_break"]
+    norm = knee * (1 - (low / knee) ** (1 - p["alpha_1"])) / (1 - p["alpha_1"])
+    norm += knee * ((M_HIGH / knee) ** (1 - p["alpha_2"]) - 1) / (1 - p["alpha_2"])
+    power = jnp.exp(-jnp.where(m1 < knee, p["alpha_1"], p["alpha_2"]) * jnp.log(m1 / knee)) / norm
+    first, second = (gaussian(m1, p[f"mu_{i}"], p[f"sigma_{i}"], low, M_HIGH) for i in (1, 2))
+    rest = 1 - p["lambda_0"] - p["lambda_1"]
+    mixed = p["lambda_0"] * power + p["lambda_1"] * first + rest * second
+    return mixed * taper(m1, low, p["delta_m1"])
+
+
+def _secondary(m2, p):
+    return jnp.exp(p["beta_q"] * jnp.log(m2)) * taper(m2, p["m2_low"], p["delta_m2"])
+
+
+def log_masses(m1, q, p, grid_size=1000):
+    """Both norms come from a grid that is even in ln m, so that a look-up needs no search."""
+    step = np.log(M_HIGH / 2) / (grid_size - 1)
+    grid = 2 * np.exp(step * np.arange(grid_size))
+    norm = jnp.sum(_primary(grid, p) * grid * step)
+    secondary = _secondary(grid, p) * grid * step
+    below = jnp.cumsum(secondary) - secondary / 2
+    place = jnp.clip(jnp.log(m1 / 2) / step, 0, grid_size - 1.001)
+    index = place.astype(int)
+    lighter = below[index] + (place - index) * (below[index + 1] - below[index])
+    density = _primary(m1, p) / norm * m1 / (lighter + _TINY) * _secondary(m1 * q, p)
+    return jnp.log(density + _TINY)
+
+
+def log_magnitude(a, p):
+    return jnp.log(gaussian(a, p["mu_chi"], p["sigma_chi"], 0, 1) + _TINY)
+
+
+def log_tilts(cos_1, cos_2, p):
+    first, second = (gaussian(x, p["mu_t"], p["sigma_t"], -1, 1) for x in (cos_1, cos_2))
+    return jnp.log(p["zeta"] * first * second + (1 - p["zeta"]) / 4)
+
+
+def log_spins(a_1, a_2, cos_1, cos_2, p):
+    return log_magnitude(a_1, p) + log_magnitude(a_2, p) + log_tilts(cos_1, cos_2, p)
+
+
+def log_joint(m1, q, z, a_1, a_2, cos_tilt_1, cos_tilt_2, p):
+    spins = log_spins(a_1, a_2, cos_tilt_1, cos_tilt_2, p)
+    return log_masses(m1, q, p) + spins + p["kappa"] * jnp.log1p(z)
+
+
+class PaddedSum:
+    """ln VT as one sum over the found injections, in whole blocks so that XLA vectorises it."""
+
+    def __init__(self, campaign):
+        places = np.arange(-(-len(campaign) // _BLOCK) * _BLOCK)
+        index = np.minimum(places, len(campaign) - 1)
+        found = {name: column[index] for name, column in campaign.found.items()}
+        self.m1, self.z = found["mass_1_source"], found["redshift"]
+        self.q = found["mass_2_source"] / self.m1
+        self.spins = [found[name] for name in ("a_1", "a_2", "cos_tilt_1", "cos_tilt_2")]
+        scale = np.log(campaign.observing_time / campaign.total_generated)
+        self.log_weights = np.where(
+            places == index, scale - campaign.log_draw_density[index], -np.inf
+        )
+        cosmology = campaign.cosmology
+        self.distance = np.array(cosmology.luminosity_distance(self.z), float)
+        self.log_volume = np.log(cosmology.differential_comoving_volume(self.z) / (1 + self.z))
+        self.log_jacobian = np.log((1 + self.z) * cosmology.luminosity_distance_slope(self.z))
+
+    def log_terms(self, log_density):
+        """`log_density` takes m1, q, z and the four spin variables."""
+        columns = [jnp.array(x) for x in (self.m1, self.q, self.z, *self.spins)]
+        return log_density(*columns) + (self.log_weights + self.log_volume)
+
+    def log_vt(self, log_density):
+        return logsumexp(self.log_terms(log_density))
+
+    def error(self, log_density):
+        """The Monte Carlo standard deviation of ln VT."""
+        terms = self.log_terms(log_density)
+        return float(jnp.exp(logsumexp(2 * terms) / 2 - logsumexp(terms)))
+
+    def log_vt_in(self, cosmology: Cosmology, log_density, grid_size=500):
+        """The same in a traced cosmology, solved on a grid of distances and interpolated."""
+        log_distance = np.log(self.distance)
+        grid = np.linspace(log_distance.min(), log_distance.max() + 1e-3, grid_size)
+        z = cosmology.redshift_at_luminosity_distance(np.exp(grid))
+        slope = cosmology.luminosity_distance_slope(z)
+        log_volume = jnp.log(cosmology.differential_comoving_volume(z) / (1 + z) ** 2 / slope)
+        index, share = np.divmod((log_distance - grid[0]) / (grid[1] - grid[0]), 1)
+        index = index.astype(int)
+        z, log_volume = (x[index] * (1 - share) + x[index + 1] * share for x in (z, log_volume))
+        m1 = self.m1 * (1 + self.z) / (1 + z)
+        terms = log_density(m1, jnp.array(self.q), z, *map(jnp.array, self.spins))
+        return logsumexp(terms + log_volume + (self.log_weights + self.log_jacobian))

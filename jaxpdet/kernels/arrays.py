@@ -1,0 +1,95 @@
+"""One formula for numbers that are known and for numbers that are traced.
+
+What is known is worked out by NumPy, at once and in float64. So a call outside jit compiles
+nothing, and inside jit only what depends on a parameter reaches the compiled program.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Values: TypeAlias = Array | np.ndarray
+Scalar: TypeAlias = Values | float
+Tree = TypeVar("Tree")
+
+
+def is_traced(*values: object) -> bool:
+    """Whether any of the values, or any leaf of one, is traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_compiling() -> bool:
+    """Whether JAX is recording a program, in which even its operations on numbers are traced."""
+    return is_traced(jax.device_put(0.0))
+
+
+class _Either:
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def function(*arguments: object, **keywords: object) -> object:
+            if is_traced(arguments, keywords):
+                return getattr(jnp, name)(*arguments, **keywords)
+            with np.errstate(all="ignore"):
+                return getattr(np, name)(*arguments, **keywords)
+
+        return function
+
+
+xp = _Either()
+"""`xp.exp` is that of `jax.numpy` if an argument is traced, and otherwise that of NumPy."""
+
+
+def floats(value: object) -> Any:
+    """An array of floats: in the caller's precision if it is traced, else a float64 copy."""
+    return jnp.asarray(value, float) if is_traced(value) else np.array(value, float)
+
+
+def on_device(value: object) -> Array:
+    """A JAX array in the caller's precision."""
+    # By way of a copy: JAX remembers the precision in which it first met a NumPy array.
+    return jnp.asarray(value if is_traced(value) else np.array(value, jnp.result_type(float)))
+
+
+def constant(values: Tree) -> Tree:
+    """The same values, with no gradient."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, values)
+
+
+def stacked(values: Any, axis: int = 0) -> Any:
+    """Values that broadcast together, along a new axis."""
+    return xp.stack(xp.broadcast_arrays(*values), axis=axis)
+
+
+def between(x: Scalar, low: Scalar, high: Scalar) -> Any:
+    """`clip`, but at a tie `x` keeps its whole gradient."""
+    return xp.where(x < low, low, xp.where(x > high, high, x))
+
+
+def contract(subscripts: str, *operands: Values) -> Any:
+    """einsum at full precision, which GPUs and TPUs do not give by default."""
+    if not is_traced(operands):
+        return xp.einsum(subscripts, *map(np.asarray, operands), optimize=True)
+    arrays = map(on_device, operands)
+    return jnp.einsum(subscripts, *arrays, precision="highest", optimize="optimal")
+
+
+def log_or_minus_inf(value: Scalar) -> Any:
+    """The logarithm, with a zero gradient at 0."""
+    return xp.where(value == 0, -np.inf, xp.log(xp.where(value == 0, 1, value)))
+
+
+def log_weighted_sum(terms: Any) -> Any:
+    """ln of the sum of weight * exp(log) over pairs (weight, log).
+
+    A weight of zero has its true gradient, and a log of -inf a finite one.
+    """
+    top: Any = -np.inf
+    for weight, log in constant(list(terms)):
+        top = xp.maximum(top, log + xp.log(xp.maximum(weight, 0)))
+    top = xp.where(xp.isfinite(top), top, 0)
+    # Only a term with no weight can lie far above the top. It must not overflow.
+    shares = [weight * xp.exp(between(log - top, -np.inf, 80.0)) for weight, log in terms]
+    return top + log_or_minus_inf(sum(shares[1:], shares[0]))

@@ -1,0 +1,1 @@
+"""What a population is: `Population`, the protocol of a part, and the parts that we supply."""

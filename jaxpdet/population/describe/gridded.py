@@ -1,0 +1,178 @@
+"""Non-parametric densities on the user's own grid, with a gradient in every node."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.arrays import Values, floats, is_traced, on_device, xp
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.population.describe.part import Rule, Window
+
+
+def _checked_grid(grid: ArrayLike, name: str) -> Floats:
+    points = np.zeros(0) if is_traced(grid) else np.array(grid, float)
+    if not (
+        points.ndim == 1
+        and len(points) > 1
+        and np.isfinite(points).all()
+        and np.all(np.diff(points) > 0)
+    ):
+        raise InputError(
+            f"{name} must be two or more fixed, rising numbers; got {grid!r}. Make them with "
+            "NumPy, or outside the function that is traced."
+        )
+    return points
+
+
+def _checked_values(values: ArrayLike, shape: tuple[int, ...], each: str) -> Values:
+    if np.shape(values) != shape:
+        raise InputError(
+            f"log_density must have the shape {shape}, one value for each {each}; got "
+            f"{np.shape(values)}."
+        )
+    return floats(values)
+
+
+def _cells(window: Window, grid: Floats, fewest: int) -> tuple[Values, Values]:
+    """Nodes in every cell: more where cells are wide, as pdet then changes within one."""
+    relative = np.diff(grid) / (grid[-1] - grid[0])
+    if grid[0] >= 1:  # a mass
+        relative = np.maximum(relative, np.diff(np.log(grid)) / 4)
+    count = max(fewest, math.ceil(1 + 14 * math.sqrt(relative.max())))
+    # `panels` gives at least three to each, which a fine grid does not need.
+    return replace(window, fineness=window.fineness * count / 16).panels(grid, 16)
+
+
+def _bin_of(x: Values, edges: Floats) -> Values:
+    return xp.clip(xp.searchsorted(edges.copy(), x, side="right") - 1, 0, len(edges) - 2)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Interpolated:
+    """A density of one variable, whose logarithm is linear between nodes, and -inf beyond them.
+
+    It serves for m1, q, the rate, or one spin. Nothing is normalised for you.
+
+    Attributes:
+        nodes: fixed, rising values of the variable, shape (n,).
+        log_density: ln of the density per unit of that variable, shape (n,). It may be traced.
+    """
+
+    nodes: Float[ArrayLike, " n"]
+    log_density: Float[ArrayLike, " n"]
+
+    def __post_init__(self) -> None:
+        nodes = _checked_grid(self.nodes, "nodes")
+        vars(self).update(
+            nodes=nodes, log_density=_checked_values(self.log_density, nodes.shape, "node")
+        )
+
+    @property
+    def grid(self) -> Floats:
+        """Where the density bends."""
+        return floats(self.nodes)
+
+    def __call__(self, x: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
+        """ln of the density."""
+        nodes, at = floats(self.nodes), floats(x)
+        inside = (at >= nodes[0] - 1e-6 * abs(nodes[0])) & (at <= nodes[-1] + 1e-6 * abs(nodes[-1]))
+        return on_device(xp.where(inside, self._inside(at), -np.inf))
+
+    def rule(self, window: Window) -> Rule:
+        """Its own nodes: see `Part`."""
+        nodes, widths = _cells(window, floats(self.nodes), 3)
+        return Rule((nodes,), widths * xp.exp(self._inside(nodes)))
+
+    def _inside(self, x: Values) -> Values:
+        nodes = floats(self.nodes)
+        cell = _bin_of(x, nodes)
+        share = xp.clip((x - xp.take(nodes, cell)) / xp.take(np.diff(nodes), cell), 0, 1)
+        left, right = (xp.maximum(xp.take(self.log_density, i), -1e30) for i in (cell, cell + 1))
+        return left * (1 - share) + right * share
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pixels:
+    """A density of one or two variables that is constant in each pixel, and zero beyond them.
+
+    It serves wherever a function of those variables does. Nothing is normalised for you.
+
+    Attributes:
+        edges: fixed, rising edges of the pixels: a list with an array for each variable.
+        log_density: ln of the density per unit of those variables, with an axis for each. It may
+            be traced.
+        log_masses: for `masses=`. The edges are then those of m1 and m2, in Msun, and the density
+            is per unit of ln m1 and ln m2. Pixels count only where m2 <= m1.
+    """
+
+    edges: Sequence[Float[ArrayLike, " pixels+1"]]
+    log_density: Float[ArrayLike, " *pixels"]
+    log_masses: bool = False
+
+    def __post_init__(self) -> None:
+        counts = (2,) if self.log_masses else (1, 2)
+        if not isinstance(self.edges, list | tuple) or len(self.edges) not in counts:
+            raise InputError(
+                f"edges must be a list of {' or '.join(map(str, counts))} arrays, one for each "
+                f"variable; got {self.edges!r}."
+            )
+        edges = [_checked_grid(grid, "Each set of edges") for grid in self.edges]
+        if self.log_masses and min(grid[0] for grid in edges) <= 0:
+            raise InputError("The edges are masses in Msun, not their logarithms; got one <= 0.")
+        shape = tuple(len(grid) - 1 for grid in edges)
+        vars(self).update(
+            edges=edges, log_density=_checked_values(self.log_density, shape, "pixel")
+        )
+
+    @property
+    def grid(self) -> Floats:
+        """Where the density jumps, in its first variable."""
+        return floats(self.edges[0])
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """As for a numpyro distribution: () for one variable, and (2,) for two."""
+        return (2,) * (len(self.edges) - 1)
+
+    def __call__(self, *variables: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
+        """ln of the density. With `log_masses` it is ln p(m1, q), as for any mass model."""
+        values = list(map(floats, variables))
+        if len(values) != len(self.edges):
+            raise InputError(f"These pixels have {len(self.edges)} variables; got {len(values)}.")
+        density: Values | float = 0.0
+        if self.log_masses:
+            values[1] = values[0] * values[1]
+            density = xp.where(values[1] <= values[0] * (1 + 1e-6), -xp.log(values[1]), -np.inf)
+        for x, grid in zip(values, map(floats, self.edges), strict=True):
+            density = xp.where((x >= grid[0]) & (x <= grid[-1]), density, -np.inf)
+        return on_device(density + self._inside(values))
+
+    def rule(self, window: Window) -> Rule:
+        """Its own nodes: see `Part`."""
+        grids = list(map(floats, self.edges))
+        if len(grids) == 1:
+            nodes, widths = _cells(window, grids[0], 2)
+            return Rule((nodes,), widths * xp.exp(self._inside([nodes])))
+        # Where an edge of m2 meets q = 1, the integral over q has a kink.
+        bounds = np.union1d(grids[0], np.clip(grids[1], *grids[0][[0, -1]]))
+        first, widths = _cells(window, bounds if self.log_masses else grids[0], 2)
+        inner = window.given(first)
+        second, heights = _cells(
+            inner.mapped(lambda q: q * first) if self.log_masses else inner, grids[1], 2
+        )
+        second, heights = (x.reshape(len(x), -1) for x in (second, heights))
+        weights = widths * heights * xp.exp(self._inside([first, second]))
+        if self.log_masses:
+            return Rule((first, second / first), weights / (first * second))
+        return Rule((first, second), weights)
+
+    def _inside(self, values: Sequence[Values]) -> Values:
+        index: Values | int = 0
+        for x, grid in zip(values, map(floats, self.edges), strict=True):
+            index = index * (len(grid) - 1) + _bin_of(x, grid)
+        return xp.take(xp.ravel(self.log_density), index)

@@ -1,0 +1,198 @@
+"""The LVK's mass models. Each is a pytree, a log density in (m1, q), and a `Part`.
+
+Parameters are single numbers and may be traced; use `jax.vmap` for many sets of them.
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxpdet.kernels.arrays import Values, between, constant, stacked, xp
+from jaxpdet.kernels.smooth import log_logistic
+from jaxpdet.population.describe.parameters import Parameters
+from jaxpdet.population.describe.part import Rule, Window
+from jaxpdet.population.describe.shapes import Gaussian, log_power_law_norm
+from jaxpdet.population.describe.taper import Secondary, Taper
+from jaxpdet.population.describe.tapered_masses import Continuum, TaperedMasses
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class PowerLawPeak:
+    """The LVK's Power Law + Peak (arXiv:2111.03634), for `masses=`. Source frame, Msun.
+
+    p(m1) is normalised, and so is p(q given m1). Both masses are tapered above `m_min`.
+
+    Attributes:
+        alpha: the power law is m1^-alpha.
+        beta_q: p(q given m1) follows q^beta_q.
+        m_min: the least mass of either body.
+        m_max: where the power law ends. The peak goes on to `m_limit`.
+        lambda_peak: the share of the peak, before the taper.
+        mu_m: the centre of the peak.
+        sigma_m: its standard deviation.
+        delta_m: the taper rises from 0 at m_min to 1 at m_min + delta_m.
+        m_limit: no primary is heavier. The LVK's is 100.
+        edge_width: 0 for the LVK's sharp end at m_max. Otherwise the power law ends as
+            1 / (1 + exp[(m1 - m_max) / edge_width]). To sample m_max with HMC give about 1:
+            a sum over samples has no gradient in a sharp edge. It cannot be traced.
+    """
+
+    alpha: ArrayLike
+    beta_q: ArrayLike
+    m_min: ArrayLike
+    m_max: ArrayLike
+    lambda_peak: ArrayLike
+    mu_m: ArrayLike
+    sigma_m: ArrayLike
+    delta_m: ArrayLike
+    m_limit: float = field(default=100.0, metadata={"static": True})
+    edge_width: float = field(default=0.0, metadata={"static": True})
+
+    @property
+    def edges(self) -> dict[str, list[ArrayLike]]:
+        """Where the density jumps or turns fast: the `edges` of a function that calls this."""
+        primary = [self.m_min, self.m_min + self.delta_m, self.m_max, self.m_limit]
+        return {"m1": primary, "m2": [self.m_min]}
+
+    @property
+    def mass_limits(self) -> tuple[ArrayLike, ArrayLike]:
+        """What a term's `mass_range` must hold."""
+        return self.m_min, self.m_max
+
+    def __call__(
+        self, mass_1_source: Float[ArrayLike, " *shape"], mass_ratio: Float[ArrayLike, " *shape"]
+    ) -> Float[Array, " *shape"]:
+        """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
+        return self._masses().log_density(mass_1_source, mass_ratio)
+
+    def rule(self, window: Window) -> Rule:
+        """Its own nodes: see `Part`."""
+        return self._masses().rule(window)
+
+    def _masses(self) -> TaperedMasses:
+        p = Parameters(
+            self,
+            m_min="positive",
+            sigma_m="positive",
+            lambda_peak="in [0, 1]",
+            delta_m="at least 0",
+            edge_width="at least 0",
+        )
+        p.require(
+            (p.m_min < p.m_max) & (p.m_max <= p.m_limit),
+            "Expected m_min < m_max <= m_limit; got {}, {} and {}. Raise m_limit for a heavier"
+            " population.",
+            *(self.m_min, self.m_max, self.m_limit),
+        )
+        log_norm, span = log_power_law_norm(-p.alpha, p.m_min, p.m_max), xp.log(p.m_max / p.m_min)
+
+        def log_power_law(log_ratio: Values) -> Values:
+            density = -p.alpha * (log_ratio - span) - log_norm
+            if not self.edge_width:
+                return density
+            return density + log_logistic((p.m_min * xp.exp(log_ratio) - p.m_max) / p.edge_width)
+
+        bends = [p.m_max + k * p.edge_width for k in (-6, 0)] if self.edge_width else []
+        end = between(p.m_max + 30 * p.edge_width, 0.0, p.m_limit) if self.edge_width else p.m_max
+        taper = Taper.of(p.m_min, p.delta_m)
+        return TaperedMasses(
+            parameters=p,
+            continuum=Continuum(log_power_law, bends, end, share=1 - p.lambda_peak),
+            peaks=Gaussian.of(p.mu_m[None], p.sigma_m[None], p.m_min, p.m_limit),
+            peak_shares=p.lambda_peak[None],
+            taper=taper,
+            high=p.m_limit,
+            secondary=Secondary(p.beta_q, taper),
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class BrokenPowerLawTwoPeaks:
+    """The LVK's default of GWTC-4.0 (arXiv:2508.18083), for `masses=`. Source frame, Msun.
+
+    p(m1) is a taper times a sum of three parts, each normalised on [m1_low, m_high] before the
+    taper. It is normalised, and so is p(q given m1). The tapers are that of `PowerLawPeak`.
+
+    Attributes:
+        alpha_1, alpha_2: the power law is m1^-alpha_1 below `m_break`, and m1^-alpha_2 above it.
+        m_break: where the two meet.
+        mu_1, sigma_1: the centre and standard deviation of the first Gaussian peak.
+        mu_2, sigma_2: those of the second.
+        lambda_0: the share of the power law.
+        lambda_1: the share of the first peak. The second has the rest.
+        m1_low, delta_m1: the primary's taper rises from 0 at m1_low to 1 at m1_low + delta_m1.
+        m2_low, delta_m2: that of the secondary. A primary below m2_low has none, and is lost.
+        beta_q: p(q given m1) follows q^beta_q, times that taper.
+        m_high: no primary is heavier.
+    """
+
+    alpha_1: ArrayLike
+    alpha_2: ArrayLike
+    m_break: ArrayLike
+    mu_1: ArrayLike
+    sigma_1: ArrayLike
+    mu_2: ArrayLike
+    sigma_2: ArrayLike
+    lambda_0: ArrayLike
+    lambda_1: ArrayLike
+    m1_low: ArrayLike
+    delta_m1: ArrayLike
+    m2_low: ArrayLike
+    delta_m2: ArrayLike
+    beta_q: ArrayLike
+    m_high: ArrayLike = 300.0
+
+    @property
+    def mass_limits(self) -> tuple[ArrayLike, None]:
+        """What a term's `mass_range` must hold. It may cut off the heavy tail."""
+        return self.m2_low, None
+
+    def __call__(
+        self, mass_1_source: Float[ArrayLike, " *shape"], mass_ratio: Float[ArrayLike, " *shape"]
+    ) -> Float[Array, " *shape"]:
+        """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
+        return self._masses().log_density(mass_1_source, mass_ratio)
+
+    def rule(self, window: Window) -> Rule:
+        """Its own nodes: see `Part`."""
+        return self._masses().rule(window)
+
+    def _masses(self) -> TaperedMasses:
+        p = Parameters(
+            self,
+            **dict.fromkeys(["m_break", "sigma_1", "sigma_2", "m1_low", "m2_low"], "positive"),
+            **dict.fromkeys(["lambda_0", "lambda_1"], "in [0, 1]"),
+            **dict.fromkeys(["delta_m1", "delta_m2"], "at least 0"),
+        )
+        rest = 1 - p.lambda_0 - p.lambda_1
+        p.require(
+            rest > -1e-6,
+            "lambda_0 and lambda_1 must sum to at most 1, as the second peak has the rest; got {}"
+            " and {}.",
+            *(self.lambda_0, self.lambda_1),
+        )
+        p.require(
+            (p.m1_low < p.m_high) & (p.m2_low < p.m_high),
+            "m1_low and m2_low must be below m_high; got {}, {} and {}.",
+            *(self.m1_low, self.m2_low, self.m_high),
+        )
+        rest = rest - constant(xp.minimum(rest, 0))  # rounding must not make it negative
+        knee = xp.log(between(p.m_break, p.m1_low, p.m_high) / p.m1_low)
+
+        def log_power_law(log_ratio: Values) -> Values:
+            return -xp.where(log_ratio < knee, p.alpha_1, p.alpha_2) * (log_ratio - knee)
+
+        means, widths = stacked([p.mu_1, p.mu_2]), stacked([p.sigma_1, p.sigma_2])
+        return TaperedMasses(
+            parameters=p,
+            continuum=Continuum(log_power_law, [p.m_break], p.m_high, p.lambda_0, has_norm=False),
+            peaks=Gaussian.of(means, widths, p.m1_low, p.m_high),
+            peak_shares=stacked([p.lambda_1, rest]),
+            taper=Taper.of(p.m1_low, p.delta_m1),
+            high=p.m_high,
+            secondary=Secondary(p.beta_q, Taper.of(p.m2_low, p.delta_m2)),
+        )

@@ -1,0 +1,211 @@
+"""Spin models: the ways to give each body's spin, and those of the LVK's analyses."""
+
+import math
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxpdet.kernels.arrays import Scalar, Values, floats, log_weighted_sum, on_device, xp
+from jaxpdet.population.describe import shapes
+from jaxpdet.population.describe.factors import Density
+from jaxpdet.population.describe.parameters import Parameters
+from jaxpdet.population.describe.part import Rule, Window
+
+_TINY = 1e-18  # its inverse square, which gradients take, still fits in float32
+_ONE = 1 + 1e-6  # 1, after rounding in float32
+_NODES = 20
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ComponentSpins:
+    """Spin magnitudes that are independent of the tilts. Body 1 is the heavier.
+
+    Each is a log density, a part or a numpyro distribution. One of a single variable,
+    `lambda a: ...`, holds for each body independently. One of two is joint, and the name of its
+    second argument ends in 2: `lambda a_1, a_2: ...`. A function may then ask for `m1`, `q` or `z`.
+
+    Attributes:
+        magnitudes: ln p(a), or ln p(a_1, a_2), on [0, 1].
+        tilts: ln p(cos_tilt), or ln p(cos_tilt_1, cos_tilt_2), on [-1, 1]. Isotropic by default.
+    """
+
+    magnitudes: Density
+    tilts: Density | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AlignedSpins:
+    """Spins along the orbital angular momentum, so that chi_p is 0. Body 1 is the heavier.
+
+    Attributes:
+        components: ln p(spin_z) of each body, or ln p(spin_1z, spin_2z), on [-1, 1]. It is read
+            as an attribute of `ComponentSpins` is.
+    """
+
+    components: Density
+
+
+class IsotropicTilt:
+    """The part for one cos(tilt) that prefers no direction."""
+
+    def __call__(self, cos_tilt: Values) -> float:
+        return -math.log(2)
+
+    def rule(self, window: Window) -> Rule:
+        # In the angle, as a spin in the orbital plane goes as its sine.
+        angles = window.mapped(lambda x: xp.arccos(-xp.clip(x, -1, 1)))
+        nodes, widths = angles.panels([0.0, math.pi], _NODES)
+        return Rule((-xp.cos(nodes),), widths * xp.sin(nodes) / 2)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class GaussianChiEff:
+    """For `spins=`: a Gaussian in chi_eff, truncated to [-1, 1] and normalised there.
+
+    Attributes:
+        mu: its centre, before truncation.
+        sigma: its standard deviation, likewise.
+    """
+
+    mu: ArrayLike
+    sigma: ArrayLike
+
+    def __call__(self, chi_eff: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
+        """ln p(chi_eff)."""
+        p = Parameters(self, sigma="positive")
+        return on_device(p.or_nan(_log_gaussian(chi_eff, p.mu, p.sigma, -1.0)))
+
+    def rule(self, window: Window) -> Rule:
+        """Its own nodes: see `Part`."""
+        p = Parameters(self, sigma="positive")
+        nodes, weights = shapes.truncated_gaussian(window, p.mu, p.sigma, -1.0, 1.0, _NODES)
+        return Rule(nodes, p.or_nan(weights))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DefaultSpins(ComponentSpins):
+    """The LVK's Default spin model of GWTC-3 (arXiv:2111.03634), for `spins=`.
+
+    Attributes:
+        alpha_chi: both magnitudes follow Beta(alpha_chi, beta_chi), non-singular above 1.
+        beta_chi: see alpha_chi.
+        zeta: in this share of binaries both cos tilts follow a Gaussian about 1. In the rest both
+            are isotropic.
+        sigma_t: the standard deviation of that Gaussian, before truncation to [-1, 1].
+    """
+
+    alpha_chi: ArrayLike
+    beta_chi: ArrayLike
+    zeta: ArrayLike
+    sigma_t: ArrayLike
+    magnitudes: Density = field(init=False, repr=False)
+    tilts: Density = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        vars(self).update(magnitudes=_BetaMagnitude(self), tilts=_PartlyAlignedTilts(self))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GaussianSpins(ComponentSpins):
+    """The LVK's default spin model of GWTC-4.0 (arXiv:2508.18083), for `spins=`.
+
+    Attributes:
+        mu_chi: each magnitude follows a Gaussian about this, cut to [0, 1].
+        sigma_chi: its standard deviation, before the cut.
+        mu_t: the centre of a Gaussian in cos(tilt), cut to [-1, 1].
+        sigma_t: its standard deviation, before the cut.
+        zeta: in this share of binaries both tilts follow it. In the rest both are isotropic.
+    """
+
+    mu_chi: ArrayLike
+    sigma_chi: ArrayLike
+    mu_t: ArrayLike
+    sigma_t: ArrayLike
+    zeta: ArrayLike
+    magnitudes: Density = field(init=False, repr=False)
+    tilts: Density = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        vars(self).update(magnitudes=_GaussianMagnitude(self), tilts=_PartlyAlignedTilts(self))
+
+
+jax.tree_util.register_dataclass(DefaultSpins, ["alpha_chi", "beta_chi", "zeta", "sigma_t"], [])
+jax.tree_util.register_dataclass(
+    GaussianSpins, ["mu_chi", "sigma_chi", "mu_t", "sigma_t", "zeta"], []
+)
+
+
+def _log_gaussian(spin: ArrayLike, mean: Scalar, width: Scalar, low: float) -> Values:
+    x = floats(spin)
+    density = shapes.log_truncated_gaussian(x, mean, width, low, 1.0)
+    return xp.where((x >= low * _ONE) & (x <= _ONE), density, -np.inf)
+
+
+@dataclass(frozen=True)
+class _GaussianMagnitude:
+    spins: GaussianSpins
+
+    def __call__(self, a: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
+        p = Parameters(self.spins, sigma_chi="positive")
+        return on_device(p.or_nan(_log_gaussian(a, p.mu_chi, p.sigma_chi, 0.0)))
+
+    def rule(self, window: Window) -> Rule:
+        p = Parameters(self.spins, sigma_chi="positive")
+        nodes, weights = shapes.truncated_gaussian(window, p.mu_chi, p.sigma_chi, 0.0, 1.0, _NODES)
+        return Rule(nodes, p.or_nan(weights))
+
+
+@dataclass(frozen=True)
+class _BetaMagnitude:
+    spins: DefaultSpins
+
+    def __call__(self, a: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
+        p, x = Parameters(self.spins, alpha_chi="positive", beta_chi="positive"), floats(a)
+        logs = xp.log(xp.maximum(x, _TINY)), xp.log(xp.maximum(1 - x, _TINY))
+        log_norm = gammaln(p.alpha_chi) + gammaln(p.beta_chi) - gammaln(p.alpha_chi + p.beta_chi)
+        density = (p.alpha_chi - 1) * logs[0] + (p.beta_chi - 1) * logs[1] - log_norm
+        return on_device(p.or_nan(xp.where((x >= 0) & (x <= _ONE), density, -np.inf)))
+
+    def rule(self, window: Window) -> Rule:
+        p = Parameters(self.spins, alpha_chi="positive", beta_chi="positive")
+        nodes, weights = shapes.beta(window, p.alpha_chi, p.beta_chi, 2 * _NODES)
+        return Rule(nodes, p.or_nan(weights))
+
+
+@dataclass(frozen=True)
+class _PartlyAlignedTilts:
+    """Two tilts that both follow one Gaussian, or else are both isotropic."""
+
+    spins: DefaultSpins | GaussianSpins
+
+    def _parameters(self) -> Parameters:
+        p = Parameters(self.spins, zeta="in [0, 1]", sigma_t="positive")
+        vars(p).setdefault("mu_t", 1.0)
+        return p
+
+    def __call__(
+        self, cos_tilt_1: Float[ArrayLike, " *shape"], cos_tilt_2: Float[ArrayLike, " *shape"]
+    ) -> Float[Array, " *shape"]:
+        p = self._parameters()
+        first, second = (
+            _log_gaussian(x, p.mu_t, p.sigma_t, -1.0) for x in (cos_tilt_1, cos_tilt_2)
+        )
+        inside = (abs(floats(cos_tilt_1)) <= _ONE) & (abs(floats(cos_tilt_2)) <= _ONE)
+        isotropic = xp.where(inside, -math.log(4), -np.inf)
+        density = log_weighted_sum([(p.zeta, first + second), (1 - p.zeta, isotropic)])
+        return on_device(p.or_nan(density))
+
+    def rule(self, window: Window) -> Rule:
+        p = self._parameters()
+        (peaked,), near = shapes.truncated_gaussian(window, p.mu_t, p.sigma_t, -1.0, 1.0, _NODES)
+        (even,), far = IsotropicTilt().rule(window)
+        nodes, weights = xp.concatenate([peaked, even]), xp.concatenate([near, far])
+        is_peaked = np.arange(len(nodes)) < len(peaked)
+        shares = p.zeta * np.outer(is_peaked, is_peaked)
+        shares = shares + (1 - p.zeta) * np.outer(~is_peaked, ~is_peaked)
+        return Rule((nodes, nodes[:, None]), p.or_nan(shares * weights * weights[:, None]))

@@ -1,0 +1,109 @@
+"""What the LVK's mass models share: a continuum and Gaussian peaks in m1, under a taper."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxpdet.kernels.arrays import Values, between, log_weighted_sum, on_device, stacked, xp
+from jaxpdet.population.describe.parameters import Parameters
+from jaxpdet.population.describe.part import Rule, Window
+from jaxpdet.population.describe.shapes import Gaussian
+from jaxpdet.population.describe.taper import Secondary, Taper
+
+_NODES = 16  # on each smooth stretch of each component
+_ONE = 1 + 1e-6  # 1, after rounding in float32
+
+
+class Continuum(NamedTuple):
+    """The broad component.
+
+    Attributes:
+        log_density: ln p(m1), of ln(m1 / the lowest primary mass).
+        bends: the masses at which it turns.
+        end: the mass at which it stops.
+        share: its weight before the taper.
+        has_norm: whether `log_density` is normalised already.
+    """
+
+    log_density: Callable[[Values], Values]
+    bends: Sequence[Values]
+    end: Values
+    share: Values
+    has_norm: bool = True
+
+
+class _Primaries(NamedTuple):
+    masses: Float[Values, " n"]
+    weights: Float[Values, " n"]
+    continuum_norm: Values | float
+    peak_norms: Float[Values, " peaks"]  # in standard units
+    tapered_norm: Values
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaperedMasses:
+    parameters: Parameters
+    continuum: Continuum
+    peaks: Gaussian  # with an axis for the peaks
+    peak_shares: Float[Values, " peaks"]
+    taper: Taper
+    high: Values
+    secondary: Secondary
+
+    def rule(self, window: Window) -> Rule:
+        # A primary that has no secondary counts in the norm, but not in the integral.
+        masses, weights, *_ = self._primaries(window.within(self.secondary.taper.low, np.inf))
+        (q,), shares = self.secondary.rule(window.given(masses), masses)
+        return Rule((masses, q), self.parameters.or_nan(weights) * shares)
+
+    def log_density(self, mass_1_source: ArrayLike, mass_ratio: ArrayLike) -> Array:
+        mass, q, low = on_device(mass_1_source), on_device(mass_ratio), self.taper.low
+        inside = (mass > low) & (mass * q > self.secondary.taper.low) & (q <= _ONE) & (q > 0)
+        inside &= mass <= self.high * _ONE
+        mass, q = jnp.where(mass > 0, mass, 1), jnp.where(q > 0, q, 1)
+
+        norms = self._primaries(Window(low, self.high, fineness=2.0))
+        broad = self.continuum.log_density(jnp.log(mass) - xp.log(low))
+        broad = jnp.where(mass <= self.continuum.end * _ONE, broad, -np.inf)
+        terms = [(self.continuum.share, broad - xp.log(norms.continuum_norm))]
+        for index, share in enumerate(self.peak_shares):
+            peak = Gaussian(*(x[index] for x in self.peaks))
+            log_norm = xp.log(norms.peak_norms[index] * peak.width)
+            terms.append((share, peak.log_height(peak.standard(mass)) - log_norm))
+        primary = log_weighted_sum(terms) + self.taper.log(mass - low) - xp.log(norms.tapered_norm)
+        density = jnp.where(inside, primary + self.secondary.log_density(mass, q), -np.inf)
+        return self.parameters.or_nan(density)
+
+    def _primaries(self, window: Window) -> _Primaries:
+        """Each component has nodes of its own, so none need resolve another."""
+        (low, width), continuum, peaks = self.taper, self.continuum, self.peaks
+        both = window.beside(low, self.high)
+
+        bounds = [low, between(low + width, low, continuum.end), continuum.end]
+        for bend in continuum.bends:
+            inner = (between(bend, *ends) for ends in zip(bounds, bounds[1:], strict=False))
+            bounds = [low, *inner, continuum.end]
+        in_logs = both.mapped(lambda mass: xp.log(xp.maximum(mass, 1e-9) / low))
+        logs, widths = in_logs.panels(xp.log(stacked(bounds) / low), _NODES)
+        broad = widths * low * xp.exp(continuum.log_density(logs) + logs)
+        continuum_norm = 1.0 if continuum.has_norm else broad[:, 0].sum()
+
+        each = replace(both, low=both.low[:, None], high=both.high[:, None])
+        steps, heights = peaks.panels(each, _NODES, splits=[low + width])
+        peak_norms = heights[:, 0].sum(axis=0)
+
+        def joined(broad: Values, peaked: Values) -> Float[Values, "2 n"]:
+            return xp.concatenate([broad.T, xp.transpose(peaked, (1, 2, 0)).reshape(2, -1)], axis=1)
+
+        excess = joined(low * xp.expm1(logs), (peaks.centre - low) + peaks.width * steps)
+        weights = joined(
+            broad * (continuum.share / continuum_norm), heights * (self.peak_shares / peak_norms)
+        )
+        weights = weights * xp.exp(self.taper.log(excess))
+        norm = weights[0].sum()
+        return _Primaries(low + excess[1], weights[1] / norm, continuum_norm, peak_norms, norm)

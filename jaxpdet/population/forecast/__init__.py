@@ -1,0 +1,1 @@
+"""What would be detected: volumes, counts, mock catalogues and predictions for tables."""

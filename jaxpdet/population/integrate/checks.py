@@ -1,0 +1,80 @@
+"""The warnings of a call that is not traced."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+from jax import Array
+
+from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet.kernels.arrays import is_traced
+from jaxpdet.model.model import Model
+from jaxpdet.population.integrate.estimate import Assessment
+from jaxpdet.population.integrate.integrator import Integrator
+
+TOLERANCE = 1e-3
+# The noise of a good set of injections. Scattered points do better, but their bound is cautious.
+LOOSE_TOLERANCE = 5e-3
+MOST_OUTSIDE_DOMAIN = 0.05
+
+
+def check(integrator: Integrator, assessment: Assessment) -> None:
+    """Raise or warn about a result that is not traced."""
+    require_defined(assessment.log_vt)
+    box, problems = integrator.box, []
+    if float(assessment.log_vt) == -math.inf:
+        problems.append(
+            "VT is 0: the population is zero or undetectable at every node within mass_range="
+            f"{box[:2]} and z_max={box.z_max}."
+        )
+        return warn(problems, stacklevel=4)
+    error = float(assessment.error())
+    if not error <= (LOOSE_TOLERANCE if assessment.is_scattered else 2 * TOLERANCE):
+        problems.append(
+            f"ln VT has a quadrature error of about {error:.2g}{_blame(assessment, error)}. If the "
+            "density jumps or kinks, declare the place with m_min, m_max or edges, which also "
+            "gives it its gradient. If it is narrow, give it as a numpyro distribution or a Part, "
+            "or use term.refined(population)."
+        )
+    if (beyond := float(assessment.beyond_range())) > TOLERANCE:
+        problems.append(
+            f"The population reaches beyond mass_range={box[:2]}, which bounds both masses; that "
+            f"part would add about {beyond:.2%} to VT. Widen mass_range, or pass m_min and m_max "
+            "if the population is meant to stop there."
+        )
+    problems += extrapolation(integrator.model, float(assessment.outside_domain()))
+    return warn(problems, stacklevel=4)
+
+
+def _blame(assessment: Assessment, error: float) -> str:
+    if assessment.is_scattered:
+        return ", from the scatter of its points"
+    errors = {axis: float(x) for axis, x in assessment.errors_by_axis().items()}
+    worst = max(errors, key=errors.__getitem__)
+    if errors[worst] > error / 20:
+        return f", mostly from the nodes in {worst}"
+    return ", from a feature between the nodes or a density that is not normalised as declared"
+
+
+def extrapolation(model: Model, share: float, of: str = "VT") -> list[str]:
+    if share <= MOST_OUTSIDE_DOMAIN:
+        return []
+    return [
+        f"{share:.0%} of {of} comes from outside the domain that {model.name} was fitted on "
+        "(model.domain), where pdet is an extrapolation. Use a model fitted to injections that "
+        "cover this population."
+    ]
+
+
+def warn(problems: Sequence[str], stacklevel: int) -> None:
+    for problem in problems:
+        warnings.warn(problem, JaxpdetWarning, stacklevel=stacklevel)
+
+
+def require_defined(value: Array) -> None:
+    if not (is_traced(value) or float(value) < math.inf):
+        raise InputError(
+            "ln VT is undefined: a function of the population or the cosmology returned NaN or "
+            "+inf within mass_range and z_max. A log density must be -inf where it is zero; "
+            "m_min and m_max keep the nodes away from masses where it is not defined."
+        )

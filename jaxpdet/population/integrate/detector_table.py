@@ -1,0 +1,88 @@
+"""pdet in detector-frame masses and distance, which serves every cosmology.
+
+A grid that is even in the logarithms is interpolated through a few neighbours. Unlike one long
+polynomial, that keeps the error relative, however many decades pdet spans.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpdet.kernels.arrays import Values, between, constant, contract, xp
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.model import Model
+from jaxpdet.population.integrate.spin_moments import Moments
+from jaxpdet.population.integrate.table import Layout, mass_scale, pdet_at, spin_series
+from jaxpdet.population.integrate.windows import Box
+
+_STENCIL = 6
+_STEPS = {"distance": 0.17, "mass": 0.13, "ratio": 0.24}
+_FLAT, _GONE = 3e-5, 1e-13  # pdet this near its greatest value, or to 0, changes no more
+
+
+def _neighbours(grid: Floats, x: Float[Values, " *shape"]) -> Float[Values, "*shape grid"]:
+    """Each node's share of the interpolant at `x`, which is constant beyond the grid."""
+    place = between((x - grid[0]) / (grid[1] - grid[0]), 0.0, len(grid) - 1.0)
+    start = xp.clip(xp.floor(constant(place)) - (_STENCIL // 2 - 1), 0, len(grid) - _STENCIL)
+    ranks = np.arange(_STENCIL)
+    lagrange = np.linalg.inv(np.vander(ranks - (_STENCIL - 1) / 2, increasing=True))
+    offset = (place - start - (_STENCIL - 1) / 2)[..., None]
+    shares = lagrange[-1]
+    for row in lagrange[-2::-1]:
+        shares = shares * offset + row
+    is_at = (start[..., None] + ranks)[..., None] == np.arange(len(grid))
+    return (shares[..., None] * is_at).sum(axis=-2)
+
+
+def _even(low: float, high: float, step: float) -> Floats:
+    return np.linspace(low, high, max(math.ceil((high - low) / step) + 1, _STENCIL))
+
+
+class DetectorTable(NamedTuple):
+    log_distance: Floats
+    log_mass: Floats
+    log_ratio: Floats
+    series: Float[np.ndarray, "ratio terms distance mass"]
+    layout: Layout
+    observing_time: float
+
+    @classmethod
+    def of(cls, model: Model, box: Box, layout: Layout) -> Self:
+        steps = {name: step / box.resolution["pdet"] for name, step in _STEPS.items()}
+        log_mass = _even(math.log(box.m_low), math.log(box.m_high * (1 + box.z_max)), steps["mass"])
+        log_ratio = _even(-box.log_span, 0.0, steps["ratio"])
+        mass = np.exp(log_mass)
+
+        trial = np.geomspace(1e-3, 1e8, 111)
+        lighter = np.stack([mass, np.maximum(mass * box.m_low / box.m_high, box.m_low)])[:, None]
+        spins = np.array([[-0.9], [0.9]])
+        pdet = pdet_at(model, mass, lighter, spins, 0.0, trial[:, None, None, None])
+        pdet = pdet.reshape(len(trial), -1) / (pdet[0].ravel() + 1e-300)
+        near = trial[np.argmax(pdet.min(axis=1) < 1 - _FLAT)]
+        far = trial[min(np.count_nonzero(pdet.max(axis=1) > _GONE), len(trial) - 1)]
+        log_distance = _even(math.log(near), math.log(far), steps["distance"])
+
+        ratio, distance = np.exp(log_ratio)[:, None, None, None], np.exp(log_distance)[:, None]
+        series = spin_series(model, layout.spins, mass, mass * ratio, distance)
+        series[abs(series) < 1e-20] = 0  # products that underflow are slow
+        return cls(log_distance, log_mass, log_ratio, series, layout, model.observing_time)
+
+    def integral(
+        self,
+        z: Floats,
+        distance: Float[Values, " z"],
+        volumes: Float[Values, " z"],
+        masses: Float[Values, "depth m1"],
+        moments: Moments,
+    ) -> Values:
+        """`volumes` hold the rate. `masses` are weights on the nodes of the layout."""
+        m1, q = self.layout.nodes()
+        to_ratios = _neighbours(self.log_ratio, np.log(q)) / (q * mass_scale(m1))[..., None]
+        to_masses = _neighbours(self.log_mass, np.log(m1 * (1 + z[:, None])))
+        weights = contract("ym,zmk->yzk", contract("vm,vmy->ym", masses, to_ratios), to_masses)
+        to_distances = _neighbours(self.log_distance, xp.log(distance)) * volumes[:, None]
+        spins = moments.at(np.exp(self.log_ratio)[None])[0, :, 0] + np.zeros(len(self.log_ratio))
+        pdet = contract("cy,ycdk->ydk", spins, self.series)
+        return self.observing_time * (contract("zd,yzk->ydk", to_distances, weights) * pdet).sum()

@@ -1,0 +1,254 @@
+"""The rule of each block of a population: its parts' own, or one that is found for a function."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.arrays import Scalar, Values, constant, floats, xp
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.population.describe.factors import Factor
+from jaxpdet.population.describe.part import Rule, Window
+from jaxpdet.population.integrate import scan
+from jaxpdet.population.integrate.table import mass_scale
+from jaxpdet.population.integrate.windows import Windows
+
+Point = Mapping[str, Values]
+
+_DEPTHS = np.array([0.01, 0.17, 0.43])  # of the lines along m1, in ln q over its range
+_SPIN_LINES = 32
+_DENSER = 8  # of a scan that checks the nodes
+_GRADED = np.array([0, 1e-6, 1e-5, 1e-4, 5e-4, 2e-3, 7e-3])
+
+
+class Block(NamedTuple):
+    """Weighted nodes for some variables. Their weight is the product of `weights`, by e^log_scale.
+
+    Attributes:
+        nodes: by variable.
+        weights: arrays that broadcast. They are kept apart, as their product may be large.
+        doubt: gives what a denser look says of the error in ln VT. It costs nothing until called.
+    """
+
+    nodes: Point
+    weights: tuple[Values, ...]
+    log_scale: Scalar = 0.0
+    doubt: Callable[[], Scalar] = lambda: 0.0
+
+    @property
+    def product(self) -> Values:
+        return math.prod(self.weights[1:], start=self.weights[0])
+
+    def times(self, factor: Factor, conditions: Point | None = None) -> "Block":
+        """With a function's density in the weights."""
+        log = factor.at_nodes({**self.nodes, **(conditions or {})})
+        # A panel of no width may have its nodes on an end, where a density need not be defined.
+        for widths in self.weights:
+            if np.broadcast_shapes(widths.shape, log.shape) == log.shape:
+                log = xp.where(widths != 0, log, xp.where(log < np.inf, log, -np.inf))
+        values, top = scan.scaled([log])
+        return self._replace(weights=(*self.weights, values), log_scale=self.log_scale + top)
+
+
+def part_rule(factor: Factor, window: Window) -> Rule:
+    """The part's own rule, checked."""
+    rule = factor.function.rule(window)
+    if isinstance(rule, Rule) and isinstance(rule.nodes, tuple | list):
+        nodes, weights = tuple(map(floats, rule.nodes)), floats(rule.weights)
+        shapes = [x.shape for x in nodes]
+        if len(factor.own) == 1:
+            fits = shapes == [weights.shape] and weights.shape[1:] == window.shape
+        else:
+            k, n = (*weights.shape, 0, 0)[:2]
+            fits = weights.ndim == 2 and shapes in ([(n,), (k, n)], [(n,), (k, 1)])
+        if fits:
+            return Rule(nodes, weights)
+    raise InputError(
+        f"The rule of {factor.label} must return a jaxpdet.population.Rule with a tuple of nodes for "
+        f"{' and '.join(factor.own)}, in the shapes that help(Rule) gives."
+    )
+
+
+def _log_scan(factors: Sequence[Factor], point: Point) -> Values:
+    logs = [constant(factor.at_nodes(point, has_gradient=False)) for factor in factors]
+    return sum(logs[1:], logs[0])
+
+
+def _gap(log_integrand: Callable[[Values], Values], *rules: tuple[Values, Values]) -> Values:
+    """Between the integrals by two pairs (nodes, widths), in their logarithm."""
+    return scan.gap(*(scan.log_total(log_integrand(constant(x)), widths) for x, widths in rules))
+
+
+def mass_block(
+    factors: Sequence[Factor], windows: Windows, z: Float[Values, " z"], fineness: float = 1.0
+) -> Block:
+    """m1 as (n,) and q as (k, n). Weights are (k, n), or (z, k, n) if the masses evolve.
+
+    `fineness` is for the nodes of parts, where something else depends on m1.
+    """
+    parts = {factor.own: factor for factor in factors if factor.is_part}
+    functions = [factor for factor in factors if not factor.is_part]
+    if any("m1" in factor.variables for factor in functions):
+        fineness = max(fineness, 2.0)
+    window = windows.masses(fineness if {("m1",), ("m1", "q")} & set(parts) else 1.0)
+    doubt = Block({}, ()).doubt
+    if ("m1", "q") in parts:
+        (m1, q), weights = part_rule(parts["m1", "q"], window)
+        block = Block({"m1": m1, "q": q}, (weights,))
+    else:
+        if ("m1",) in parts:
+            (m1,), widths = part_rule(parts["m1",], window)
+        else:
+            m1, widths, doubt = _primaries(functions, window, windows, constant(z))
+        ratios = window.given(m1)
+        if ("q",) in parts:
+            (q,), heights = part_rule(parts["q",], replace(ratios, fineness=0.6 * ratios.fineness))
+        else:
+            q, heights = _ratios(functions, ratios, m1, constant(z))
+        block = Block({"m1": m1, "q": q}, (widths, heights), doubt=doubt)
+    for factor in functions:
+        block = block.times(factor, {"z": z[:, None, None]})
+    return block
+
+
+def _primaries(
+    factors: Sequence[Factor], window: Window, windows: Windows, z: Values
+) -> tuple[Values, Values, Callable[[], Values]]:
+    axis = scan.primary_axis(window, *windows.box[:2])
+    factors = [factor for factor in factors if "m1" in factor.variables]
+    variables = {name for factor in factors for name in factor.variables}
+    probes = z[len(z) // 3 :: max(len(z) // 14, 1)] if "z" in variables else z[:1]
+    depths = np.resize(_DEPTHS, max(len(probes), len(_DEPTHS) if "q" in variables else 1))
+    probes = xp.resize(probes, len(depths))
+    low = constant(window.low)
+
+    def log_integrand(m1: Values) -> Float[Values, "m1 lines"]:
+        point = {"m1": m1, "q": xp.exp(depths[:, None] * xp.log(low / m1)), "z": probes[:, None]}
+        # The range of q, and so its integral, shrinks to nothing at the lowest mass.
+        log = _log_scan(factors, point) + xp.log(mass_scale(m1) * xp.maximum(1 - low / m1, 1e-7))
+        return log.reshape(-1, len(m1)).T
+
+    points, slopes = axis.steps()
+    nodes = axis.nodes(log_integrand(points) + xp.log(slopes)[:, None] if axis.needs_scan else None)
+
+    def doubt() -> Values:
+        points, slopes = axis.steps(_DENSER)
+        return _gap(lambda m1: log_integrand(m1).T, nodes, (points, slopes / len(points)))
+
+    return *nodes, doubt
+
+
+def _ratios(
+    factors: Sequence[Factor], window: Window, m1: Values, z: Values
+) -> tuple[Values, Values]:
+    axis = scan.ratio_axis(window)
+    factors = [factor for factor in factors if "q" in factor.variables]
+    if not (axis.needs_scan and factors):
+        return axis.nodes(None)
+    q, _ = axis.steps()
+    log = _log_scan(factors, {"m1": constant(m1), "q": q, "z": z[2 * len(z) // 3]})
+    # One q is the slope, and VT falls about as the other.
+    return axis.nodes((log + 2 * xp.log(q))[:, None])
+
+
+def redshift_block(factors: Sequence[Factor], windows: Windows) -> Block:
+    """Even in ln z where binaries fade out, as pdet falls over a fixed factor in distance."""
+    window, scale = windows.redshift(), windows.box.z_scale
+    span = math.log1p(windows.box.z_max / scale)
+
+    def rule(bounds: Floats, count: int) -> tuple[Values, Values]:
+        in_logs = window.mapped(lambda z: xp.log1p(xp.maximum(z, 0) / scale))
+        nodes, widths = in_logs.panels(bounds, count)
+        z = scale * xp.expm1(nodes)
+        return z, widths * (z + scale)
+
+    z, widths = rule(np.array([0, span]), math.ceil(max(16, 7.3 * span)))
+    block = Block({"z": z}, (widths,))
+    for factor in factors:
+        block = block.times(factor)
+
+    def log_integrand(z: Values) -> Values:
+        return _log_scan(factors, {"z": z}) + xp.log(z**2 / (1 + z) ** 4 + 1e-30)
+
+    def doubt() -> Values:
+        return _gap(log_integrand, (z, widths), rule(np.linspace(0, span, 512), 8))
+
+    return block._replace(doubt=doubt) if factors else block
+
+
+def spin_block(factor: Factor, windows: Windows) -> Block:
+    """Of a factor in one or two spins that depends on nothing else. Shapes are those of `Rule`."""
+    window = windows.spin(*factor.own)
+    if factor.is_part:
+        nodes, weights = part_rule(factor, window)
+        return Block(dict(zip(factor.own, nodes, strict=True)), (weights,))
+    return (_one_spin if len(factor.own) == 1 else _two_spins)(factor, window).times(factor)
+
+
+def _one_spin(factor: Factor, window: Window) -> Block:
+    """One variable is so cheap that its nodes can be dense everywhere."""
+
+    def rule(steps: int) -> tuple[Values, Values]:
+        bounds = np.concatenate([_GRADED, np.linspace(0, 1, steps)[1:-1], 1 - _GRADED[2:], [1]])
+        bounds = np.unique([-bounds, bounds])
+        nodes, widths = window.panels(bounds[bounds >= min(np.floor(window.low), 0)], 6)
+        return xp.clip(nodes, 2e-7 - 1, 1 - 2e-7), widths  # float32 would round on to a pole
+
+    def log_integrand(x: Values) -> Values:
+        return _log_scan([factor], {factor.own[0]: x})
+
+    nodes, widths = rule(60)
+    return Block(
+        {factor.own[0]: nodes},
+        (widths,),
+        doubt=lambda: _gap(log_integrand, (nodes, widths), rule(1300)),
+    )
+
+
+def _two_spins(factor: Factor, window: Window) -> Block:
+    first, second = factor.own
+    axis, inner = scan.spin_axis(window, 191), scan.spin_axis(window.given(np.zeros(1)), 95)
+    lines, heights = inner._replace(cells=_SPIN_LINES).steps()
+
+    def log_integrand(x: Values) -> Float[Values, "x lines"]:
+        return _log_scan([factor], {first: x[:, None], second: lines}) + xp.log(heights)
+
+    points, slopes = axis.steps()
+    x, widths = axis.nodes(log_integrand(points) + xp.log(slopes)[:, None])
+    points, slopes = (column[:, None] for column in inner.steps())
+    rows = _log_scan([factor], {first: constant(x), second: points}) + xp.log(slopes)
+    y, heights_at_x = inner.nodes(rows[:, None])
+
+    def doubt() -> Values:
+        dense = [scan.spin_axis(w, 45).steps(_DENSER) for w in (window, window.given(np.zeros(1)))]
+        log = _log_scan([factor], {first: dense[0][0], second: dense[1][0][:, None]})
+        cells = dense[0][1] * dense[1][1][:, None] / log.size
+        own = _log_scan([factor], constant({first: x, second: y}))
+        return scan.gap(scan.log_total(log, cells), scan.log_total(own, widths * heights_at_x))
+
+    return Block({first: x, second: y}, (widths, heights_at_x), doubt=doubt)
+
+
+def spin_grid(factor: Factor, windows: Windows, count: int, conditions: Point) -> Block:
+    """Fixed nodes, for spins that move with other variables, or for all four at once.
+
+    Nodes have the shapes of `Rule`, the last spin first. Weights have three more axes: (z, q, m1).
+    """
+    nodes, weights = {}, []
+    for rank, name in enumerate(factor.own):
+        window = windows.spin(name)
+        if name in ("chi_eff", "chi_p") or name.startswith("spin"):
+            x, widths = window.panels([window.low, window.high], count)
+        else:
+            axis = scan.spin_axis(replace(window, fineness=1.0), 0)
+            x, widths = axis._replace(panels=1, order=math.ceil(count * window.fineness)).nodes(
+                None
+            )
+        nodes[name] = x.reshape(-1, *(1,) * rank)
+        weights.append(widths.reshape(-1, *(1,) * (rank + 3)))
+    spread = {name: x[..., None, None, None] for name, x in nodes.items()}
+    return Block(spread, tuple(weights)).times(factor, conditions)._replace(nodes=nodes)

@@ -1,0 +1,117 @@
+"""pdet times the surveyed volume, on a small Chebyshev grid in masses and spins.
+
+A table has the axes (z, spin term, depth, ln m1), where depth = ln q / ln(m_low / m1). It holds
+the nodes of the redshift integral itself, and is divided by `q * mass_scale(m1)`.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpdet.kernels.arrays import Values, contract, is_traced, on_device, xp
+from jaxpdet.kernels.binary import Binary
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.forms.base import Coefficients, Form
+from jaxpdet.model.model import Model
+from jaxpdet.population.describe.universe import Universe
+from jaxpdet.population.integrate.interpolation import chebyshev_nodes, to_coefficients
+from jaxpdet.population.integrate.spin_moments import SpinBasis
+from jaxpdet.population.integrate.windows import Box
+
+_MOST_CHI_EFF_TERMS = 17  # powers beyond this lose too many digits in float32
+_CHUNK = 2**14
+
+
+class Layout(NamedTuple):
+    m_low: float
+    m_high: float
+    masses: int
+    depths: int
+    spins: SpinBasis
+
+    @classmethod
+    def of(cls, model: Model, box: Box) -> "Layout":
+        fineness = box.resolution["pdet"]
+        gently = fineness**0.6  # pdet is far smoother in spin than in mass
+        spins = SpinBasis(
+            chi_eff=min(max(3, math.ceil(10 * gently)), _MOST_CHI_EFF_TERMS),
+            chi_p=max(2, math.ceil(3 * gently)) if model.form.uses_chi_p else 1,
+            component=min(math.ceil(13 * gently), 18),
+        )
+        masses = math.ceil(max(12, 6.6 * box.log_span) * fineness)
+        depths = math.ceil(max(8, 3.8 * box.log_span) * fineness)
+        return cls(box.m_low, box.m_high, masses, depths, spins)
+
+    def nodes(self) -> tuple[Floats, Floats]:
+        """m1 with the shape (masses,), and q with the shape (depths, masses)."""
+        length = math.log(self.m_high / self.m_low) * chebyshev_nodes(self.masses)
+        return self.m_low * np.exp(length), np.exp(-np.outer(chebyshev_nodes(self.depths), length))
+
+
+def mass_scale(m1: Float[Values, " *shape"]) -> Float[Values, " *shape"]:
+    """Roughly how VT grows with mass. Dividing it out keeps the interpolation error relative."""
+    squared = (m1 * (1 / 50)) ** 2
+    return squared * xp.sqrt(m1) / ((1 + squared) * (1 + squared * (1 / 16)))
+
+
+@contextmanager
+def on_the_spot() -> Iterator[None]:
+    """Compute now and in float64, even while the caller is being traced."""
+    with jax.core.eval_context(), jax.enable_x64(True):
+        yield
+
+
+@partial(jax.jit, static_argnums=0)
+def _pdet(form: Form, coefficients: Coefficients, binary: Binary, distance: Array) -> Array:
+    c = {name: jnp.asarray(value, float) for name, value in coefficients.items()}
+    shape = jnp.broadcast_shapes(*map(jnp.shape, (*binary, distance)))
+    return jnp.broadcast_to(form.pdet(c, binary, distance), shape)
+
+
+def pdet_at(model: Model, *columns: Values | float) -> Values:
+    """pdet of both detector-frame masses, chi_eff, chi_p and dL. In NumPy if nothing is traced."""
+
+    def evaluate(*values: Values | float) -> Array:
+        *binary, distance = map(on_device, values)
+        return _pdet(model.form, dict(model.coefficients), Binary(*binary), distance)
+
+    if is_traced(model, columns):
+        return evaluate(*columns)
+    shape = np.broadcast_shapes(*map(np.shape, columns))
+    size = math.prod(shape)
+    # Chunks of one size, so that a form is compiled once for all tables.
+    chunks = [np.resize(np.broadcast_to(x, shape), (-(-size // _CHUNK), _CHUNK)) for x in columns]
+    with on_the_spot():
+        parts = [evaluate(*chunk) for chunk in zip(*chunks, strict=True)]
+    return np.array(parts).ravel()[:size].reshape(shape)
+
+
+def spin_series(
+    model: Model, spins: SpinBasis, mass_1: Values, mass_2: Values, distance: Values
+) -> Float[Values, "a terms b c"]:
+    """The Chebyshev coefficients of pdet in spin. Arguments broadcast to (a, 1, b, c)."""
+    chi_eff, chi_p = (spin[:, None, None] for spin in spins.nodes())
+    series = np.kron(to_coefficients(spins.chi_eff), to_coefficients(spins.chi_p))
+    pdet = pdet_at(model, mass_1, mass_2, chi_eff, chi_p, distance)
+    return contract("cn,znvm->zcvm", series, pdet)
+
+
+def tabulate(
+    model: Model,
+    spins: SpinBasis,
+    m1: Float[Values, " m1"],
+    q: Float[Values, "q m1"],
+    z: Float[Values, " z"],
+    universe: Universe,
+) -> Float[Values, "z terms q m1"]:
+    """The table in Gpc^3 yr per unit of ln z. All but `spins` may be traced."""
+    stretch, distance, volume, z = (x[:, None, None, None] for x in (1 + z, *universe.at(z), z))
+    series = spin_series(model, spins, stretch * m1, stretch * (m1 * q), distance)
+    return series * (model.observing_time * volume * z / (q * mass_scale(m1)))

@@ -1,0 +1,293 @@
+"""The selection term of a population: its sensitive volume-time."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Self, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxpdet.errors import ConvergenceError, InputError
+from jaxpdet.kernels.arrays import is_traced
+from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.model import Model
+from jaxpdet.population.describe.factors import Density
+from jaxpdet.population.describe.population import Masses, Population, Spins
+from jaxpdet.population.describe.ranges import checked_mass_range, checked_z_max, is_positive
+from jaxpdet.population.describe.universe import (
+    OfRedshift,
+    TermKeywords,
+    Universe,
+    as_universe,
+    checked_cosmology,
+    read_arguments,
+)
+from jaxpdet.population.integrate import bins, checks
+from jaxpdet.population.integrate import samples as from_samples
+from jaxpdet.population.integrate.estimate import Assessment, Estimate
+from jaxpdet.population.integrate.integrator import Integrator, Request
+from jaxpdet.population.integrate.windows import AXES, Box
+
+_FINEST = {"m1": 32, "q": 16, "z": 16, "spins": 8, "pdet": 3}
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class SelectionTerm:
+    """VT = T * integral of pdet p(m1, q) p(spins) R(z) / R(0) dVc/dz / (1 + z), in Gpc^3 yr.
+
+    Build it once, outside the function that is sampled: it keeps a table of pdet. It follows the
+    precision of each call, and its methods pass through jit, vmap and grad.
+
+    Attributes:
+        model: the detection probability, with its observing time.
+        mass_range: (lowest, highest) source-frame mass of either body, in Msun.
+        z_max: the redshift at which the population ends.
+        cosmology: for calls that give none. By default that of the LVK injections.
+        resolution: a factor on the number of nodes, or a dict of factors for any of "m1", "q", "z",
+            "spins" and "pdet" (the table). `refined` chooses them for you.
+        check: whether a `log_vt` that is not traced warns of a large quadrature error, of a
+            population that reaches beyond `mass_range`, and of more than 5 % of VT from outside
+            the fitted domain. A traced call cannot warn: `estimate` gives the same as numbers.
+    """
+
+    model: Model
+    _: KW_ONLY
+    mass_range: tuple[float, float]
+    z_max: float
+    cosmology: Cosmology = field(default_factory=Cosmology)
+    resolution: float | Mapping[str, float] = 1.0
+    check: bool = True
+    _integrator: Integrator = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {self.model!r}.')
+        ends, z_max = checked_mass_range(self.mass_range), checked_z_max(self.z_max)
+        checked_cosmology(self.cosmology)
+        box = Box(*ends, z_max, _by_axis(self.resolution))
+        vars(self).update(
+            mass_range=box[:2],
+            z_max=box.z_max,
+            _integrator=Integrator(self.model, box, self.cosmology),
+        )
+
+    def log_vt(
+        self,
+        population: Population | None = None,
+        *,
+        perturbation: Float[ArrayLike, " modes"] | None = None,
+        **keywords: Unpack[TermKeywords],
+    ) -> Float[Array, ""]:
+        """ln of VT in Gpc^3 yr, a scalar: R(0) VT detections are expected.
+
+        Args:
+            population: a `Population`. Or give its keywords: `masses`, `rate`, `spins`, `joint`,
+                `mixture`, `m_min`, `m_max`, `edges` and `normalised`. A traced `m_min` or `m_max`
+                that leaves `mass_range` gives NaN.
+            perturbation: one number for each of `model.uncertainty.modes`. The result is that of
+                `model.perturbed(perturbation)`, to first order; standard normal numbers carry the
+                uncertainty of the fit.
+            cosmology: a `Cosmology`, which may be traced, in place of the term's.
+            luminosity_distance: a function of z that gives the gravitational-wave distance in
+                Mpc. The volume must be named too, by `cosmology` or by the next argument.
+            differential_comoving_volume: a function of z that gives dVc/dz over the whole sky,
+                in Gpc^3.
+        """
+        assessment = self._assess(population, keywords, perturbation)
+        if self.check and not is_traced(assessment.log_vt):
+            checks.check(self._integrator, assessment)
+        return assessment.log_vt
+
+    def estimate(
+        self,
+        population: Population | None = None,
+        *,
+        perturbation: Float[ArrayLike, " modes"] | None = None,
+        **keywords: Unpack[TermKeywords],
+    ) -> Estimate:
+        """`log_vt` with its error, and with what it extrapolates or cuts off, under jit too.
+
+        It never warns. Give it to `selection_factor`, and a run can be audited afterwards.
+        Arguments as for `log_vt`.
+        """
+        return self._assess(population, keywords, perturbation).estimate()
+
+    def quadrature_error(
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
+    ) -> Float[Array, ""]:
+        """The `error` of `estimate`, alone. Arguments as for `log_vt`."""
+        return self._assess(population, keywords).error()
+
+    def refined(
+        self,
+        population: Population | None = None,
+        *,
+        tolerance: float = checks.TOLERANCE,
+        **keywords: Unpack[TermKeywords],
+    ) -> Self:
+        """A term whose `quadrature_error` for this population is within `tolerance`.
+
+        It is for a plain function whose error is too large, as an audit may show. The population
+        cannot be traced. Raises `ConvergenceError` if no affordable grid will do.
+        """
+        if not is_positive(tolerance):
+            raise InputError(f"tolerance must be a positive number; got {tolerance!r}.")
+        term = self
+        while True:
+            assessment = term._assess(population, keywords)
+            if is_traced(assessment.log_vt):
+                raise InputError(
+                    "refined chooses the sizes of arrays: call it outside jit and grad."
+                )
+            if (total := float(assessment.error())) <= tolerance:
+                return term
+            errors = assessment.errors_by_axis()
+            worst = max(errors, key=lambda axis: float(errors[axis]))
+            resolution = term._integrator.box.finer(**{worst: 1.5}).resolution
+            if resolution[worst] > _FINEST[worst] or float(sum(errors.values())) < total / 1e3:
+                raise ConvergenceError(
+                    f"The quadrature error is still {total:.2g}, mostly from the nodes in {worst}, "
+                    f"against a tolerance of {tolerance:g}. Declare any jump in the density with "
+                    "m_min, m_max or edges, give a narrow feature as a numpyro distribution or a "
+                    "Part, or raise tolerance (it cannot go below about 3e-5)."
+                )
+            term = replace(term, resolution=resolution)
+
+    def outside_domain_fraction(
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
+    ) -> Array:
+        """The share of VT from outside `model.domain`, to about 0.01. Arguments as for `log_vt`.
+
+        The domain's range of chi_eff is applied only to populations that are given in chi_eff.
+        """
+        return self._assess(population, keywords).outside_domain()
+
+    def log_vt_variance(
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
+    ) -> Array:
+        """The variance of ln VT under the covariance of the fit. Arguments as for `log_vt`.
+
+        That of VT is VT^2 times this. The error is nearly the same for like populations, so most
+        of it moves the rate and not the shape.
+        """
+        binaries, universe = read_arguments(population, keywords, self.cosmology)
+
+        def log_vt(normal: Array) -> Array:
+            request = Request(universe, normal, exact_modes=True)
+            return Assessment(self._integrator, binaries, request).log_vt
+
+        value, slopes = jax.value_and_grad(log_vt)(jnp.zeros(self._mode_count()))
+        checks.require_defined(value)
+        return jnp.where(jnp.isnan(value), jnp.nan, jnp.sum(slopes**2))
+
+    def binned_vt(
+        self,
+        *,
+        mass_1_source: Float[ArrayLike, " _"],
+        mass_2_source: Float[ArrayLike, " _"] | None = None,
+        mass_ratio: Float[ArrayLike, " _"] | None = None,
+        redshift: Float[ArrayLike, " _"] | None = None,
+        chi_eff: Float[ArrayLike, " _"] | None = None,
+        masses: Masses | None = None,
+        rate: Density | None = None,
+        spins: Spins | None = None,
+    ) -> Floats:
+        """The VT of each bin in Gpc^3 yr, to compute once: sum(rates * VT) detections are expected.
+
+        A bin's rate counts all its mergers, in Gpc^-3 yr^-1; it is not a density. A bin holds only
+        binaries with m2 <= m1 inside `mass_range`, and one with none has a VT of 0. Nothing may be
+        traced. The result is float64, with an axis for each set of edges, in the order below.
+
+        Args:
+            mass_1_source: rising bin edges of the heavier mass, in Msun.
+            mass_2_source, mass_ratio: the edges of one of these.
+            redshift: edges. Without them, one shell reaches `z_max`.
+            chi_eff: edges, in place of `spins`. chi_eff is uniform within a bin.
+            masses: a smooth ln p(m1, q) that spreads mergers within each bin; its norm does not
+                matter. By default they are uniform in the two binned variables.
+            rate: as for `log_vt`. It multiplies the rates of the bins.
+            spins: as for `log_vt`.
+        """
+        edges = {
+            "mass_1_source": mass_1_source,
+            "mass_2_source": mass_2_source,
+            "mass_ratio": mass_ratio,
+            "redshift": redshift,
+            "chi_eff": chi_eff,
+        }
+        return bins.binned_vt(self._integrator, edges, masses=masses, rate=rate, spins=spins)
+
+    def log_vt_from_samples(
+        self,
+        samples: Mapping[str, Float[ArrayLike, " samples"]],
+        *,
+        weights: Float[ArrayLike, " samples"] | None = None,
+        rate: OfRedshift | None = None,
+        cosmology: Cosmology | None = None,
+        luminosity_distance: OfRedshift | None = None,
+        differential_comoving_volume: OfRedshift | None = None,
+    ) -> Array:
+        """ln VT in Gpc^3 yr of weighted samples, from a simulation or a flow. All may be traced.
+
+        Args:
+            samples: columns `mass_1_source` and `mass_2_source` (Msun, either order, not bound by
+                `mass_range`) and spins as for `Model.pdet`. Each is integrated to `z_max`, unless
+                there is a `redshift` column.
+            weights: each sample's share of the population, 1 / N by default; they are not
+                normalised for you. With a `redshift` column they are required: p(masses, spins)
+                R(z) / R(0), over N times the density that the samples were drawn from.
+            rate: ln R(z) / R(0), which multiplies the weights.
+            cosmology, luminosity_distance, differential_comoving_volume: as for `log_vt`.
+        """
+        replacements = cosmology, luminosity_distance, differential_comoving_volume
+        universe = as_universe(self.cosmology, *replacements)
+        return from_samples.log_vt_from_samples(
+            self._integrator,
+            samples,
+            weights,
+            rate,
+            universe or Universe(self.cosmology),
+            check=self.check,
+        )
+
+    def _assess(
+        self,
+        population: Population | None,
+        keywords: Mapping[str, object],
+        perturbation: ArrayLike | None = None,
+    ) -> Assessment:
+        binaries, universe = read_arguments(population, keywords, self.cosmology)
+        normal = None if perturbation is None else self._checked_perturbation(perturbation)
+        assessment = Assessment(self._integrator, binaries, Request(universe, normal))
+        checks.require_defined(assessment.log_vt)
+        return assessment
+
+    def _mode_count(self) -> int:
+        if self.model.uncertainty is None:
+            raise InputError(
+                f"The model {self.model.name} has no covariance. Load one that has, such as o3."
+            )
+        return len(self.model.uncertainty.modes)
+
+    def _checked_perturbation(self, perturbation: ArrayLike) -> Array:
+        normal = jnp.asarray(perturbation, float)
+        if normal.shape != (self._mode_count(),):
+            raise InputError(
+                f"perturbation must be {self._mode_count()} numbers, one for each of "
+                f"model.uncertainty.modes; got the shape {normal.shape}."
+            )
+        return normal
+
+
+def _by_axis(resolution: float | Mapping[str, float]) -> dict[str, float]:
+    given = resolution if isinstance(resolution, Mapping) else dict.fromkeys(AXES, resolution)
+    if set(given) - set(AXES) or not all(map(is_positive, given.values())):
+        raise InputError(
+            f"resolution must be a positive number, or a dict of them for any of {', '.join(AXES)};"
+            f" got {resolution!r}."
+        )
+    return {axis: float(given.get(axis, 1)) for axis in AXES}

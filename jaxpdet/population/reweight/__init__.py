@@ -1,0 +1,1 @@
+"""Sums over weighted samples: the posteriors of events, and found injections."""

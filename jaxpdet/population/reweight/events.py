@@ -1,0 +1,198 @@
+"""The per-event half of the hierarchical likelihood, from posterior samples."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpdet.errors import InputError
+from jaxpdet.injections.draws import SpinLaw
+from jaxpdet.injections.rows import frozen_column
+from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model import inputs
+from jaxpdet.population.describe.population import Population
+from jaxpdet.population.describe.universe import TermKeywords, checked_cosmology
+from jaxpdet.population.reweight.importance import (
+    SPIN_COLUMNS,
+    Importance,
+    distance_slope,
+    in_blocks,
+    log_sums,
+    spin_laws,
+)
+
+_LAYOUTS = [
+    {f"mass_1_{frame}", second, distance, "log_prior"}
+    for frame, distance in (("source", "redshift"), ("detector", "luminosity_distance"))
+    for second in (f"mass_2_{frame}", "mass_ratio")
+]
+
+
+class EventsEstimate(NamedTuple):
+    """The sums over posterior samples, and their Monte Carlo noise.
+
+    Attributes:
+        log_likelihood: the sum of `per_event`.
+        variance: of `log_likelihood`, for independent samples. Keep it well below 1.
+        per_event: ln of the mean over each event's samples, shape (events,).
+        n_eff: (sum w)^2 / sum w^2 of each event's weights, shape (events,).
+    """
+
+    log_likelihood: Array
+    variance: Array
+    per_event: Array
+    n_eff: Array
+
+
+class Events:
+    """Posterior samples of the detected events. Its length is their number.
+
+    Args:
+        samples: a table (a dict of columns, or a DataFrame) for each event, in a list or by name.
+            Events may differ in length, but not in their columns, which are exactly:
+
+            - `mass_1_source` (the heavier, Msun), `mass_2_source` or `mass_ratio`, and `redshift`;
+              or `mass_1_detector`, `mass_2_detector` or `mass_ratio`, and `luminosity_distance`
+              (Mpc);
+            - any spins, in a form that `Model.pdet` takes;
+            - `log_prior`: ln of the sampling prior, as a density in the other columns. Its
+              normalisation only shifts the likelihood by a constant.
+
+            An event that is measured exactly is one sample, with a `log_prior` of 0.
+        mass_range, z_max: the population ends there. Give those of the selection term.
+        cosmology: what relates the samples' redshifts and distances, and the default for a
+            likelihood. By default that of the LVK injections.
+        prior_spins: the law of each body's spin in the prior, or a pair of laws. Needed only for a
+            population in chi_eff, when the samples have component spins.
+    """
+
+    def __init__(
+        self,
+        samples: Sequence[Any] | Mapping[str, Any],
+        *,
+        mass_range: tuple[float, float] | None = None,
+        z_max: float | None = None,
+        cosmology: Cosmology | None = None,
+        prior_spins: SpinLaw | tuple[SpinLaw, SpinLaw] | None = None,
+    ) -> None:
+        named = samples.items() if isinstance(samples, Mapping) else enumerate(samples)
+        tables = {name: _checked(table, name) for name, table in named}
+        if not tables:
+            raise InputError("There are no events.")
+        first = next(iter(tables.values()))
+        for name, table in tables.items():
+            if table.keys() != first.keys():
+                raise InputError(
+                    f"Event {name} has the columns {sorted(table)}, but the first event has"
+                    f" {sorted(first)}."
+                )
+        cosmology = checked_cosmology(cosmology or Cosmology())
+        self._lengths = np.array([len(table["log_prior"]) for table in tables.values()])
+        rows = _in_source_frame(
+            {name: np.concatenate([table[name] for table in tables.values()]) for name in first},
+            cosmology,
+        )
+        index, real, self._groups = in_blocks(self._lengths, _block_size(self._lengths))
+        log_prior = rows.pop("log_prior") + np.log(np.repeat(self._lengths, self._lengths))
+        self._importance = Importance(
+            {name: column[index] for name, column in rows.items()},
+            np.where(real, log_prior[index], np.inf),
+            cosmology=cosmology,
+            mass_range=mass_range,
+            z_max=z_max,
+            laws=spin_laws(prior_spins, "prior_spins"),
+            keyword="prior_spins",
+        )
+
+    def __len__(self) -> int:
+        return len(self._lengths)
+
+    def __repr__(self) -> str:
+        return f"<Events: {len(self)}, with {self._lengths.sum():,} samples>"
+
+    def estimate(
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
+    ) -> EventsEstimate:
+        """`log_likelihood` with its variance, and each event's share and effective samples."""
+        ratios = self._importance.log_ratios(population, keywords)
+        per_event, squares = log_sums(ratios, self._groups, len(self))
+        variance = jnp.maximum(squares - 1 / self._lengths, 0).sum()
+        return EventsEstimate(per_event.sum(), variance, per_event, 1 / squares)
+
+    def log_likelihood(
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
+    ) -> Array:
+        """The sum over events of ln mean[density (dVc/dz) / (1 + z) / prior], with Vc in Gpc^3.
+
+        For N events the whole log-likelihood is this + N ln R(0) - R(0) VT. It takes a population
+        and a cosmology as `SelectionTerm.log_vt` does: give both the same. Another cosmology keeps
+        each sample's detector-frame masses and luminosity distance.
+        """
+        return self.estimate(population, **keywords).log_likelihood
+
+
+def _checked(table: Any, event: object) -> dict[str, Floats]:
+    try:
+        if not hasattr(table, "keys"):
+            raise InputError(f"Expected a table of samples by column; got {type(table).__name__}.")
+        names = set(table.keys())
+        if names - set(SPIN_COLUMNS) not in _LAYOUTS:
+            raise InputError(
+                "Expected log_prior, any spins, and either mass_1_source, mass_2_source (or "
+                "mass_ratio) and redshift, or mass_1_detector, mass_2_detector (or mass_ratio) and "
+                f"luminosity_distance; got {', '.join(sorted(map(str, names)))}. log_prior is a "
+                "density in the other columns, so leave out any more."
+            )
+        count = np.size(table["log_prior"])
+        if count == 0:
+            raise InputError("It has no samples.")
+        columns = {name: frozen_column(table[name], name, count) for name in sorted(names)}
+        log_prior = columns.pop("log_prior")
+        if (bad := ~np.isfinite(log_prior)).any():
+            raise InputError(
+                f"log_prior must be finite; got {log_prior[bad][0]} at index {bad.argmax()}."
+            )
+        frame, distance = (
+            ("source", "redshift") if "redshift" in names else ("detector", "luminosity_distance")
+        )
+        mass_1, q = columns[f"mass_1_{frame}"], columns.pop("mass_ratio", None)
+        inputs.check_values(columns)
+        if q is None:
+            q, log_prior = columns[f"mass_2_{frame}"] / mass_1, log_prior + np.log(mass_1)
+        if (bad := ~((q > 0) & (q <= 1 + 1e-6))).any():
+            raise InputError(
+                f"mass_1_{frame} must be the heavier mass, with a mass ratio in (0, 1]; got the "
+                f"ratio {q[bad][0]} at index {bad.argmax()}."
+            )
+        if (bad := columns[distance] == 0).any():
+            raise InputError(f"{distance} must be positive; got 0 at index {bad.argmax()}.")
+        columns[f"mass_2_{frame}"] = mass_1 * np.minimum(q, 1)
+        inputs.check_names(columns, needs_distance=True, needs_chi_p=False)
+    except InputError as error:
+        raise InputError(f"Cannot use event {event}. {error}") from None
+    return columns | {"log_prior": log_prior}
+
+
+def _in_source_frame(rows: dict[str, Floats], cosmology: Cosmology) -> dict[str, Floats]:
+    if "redshift" in rows:
+        return rows
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        z = np.asarray(cosmology.redshift_at_luminosity_distance(rows["luminosity_distance"]))
+    return {name: rows[name] for name in SPIN_COLUMNS if name in rows} | {
+        "mass_1_source": rows["mass_1_detector"] / (1 + z),
+        "mass_2_source": rows["mass_2_detector"] / (1 + z),
+        "redshift": z,
+        "log_prior": rows["log_prior"] + np.log((1 + z) * distance_slope(cosmology, z)),
+    }
+
+
+def _block_size(lengths: Floats) -> int:
+    """Padding every event to the longest could multiply the work many times over."""
+    size = int(lengths.max())
+    while (-(-lengths // size) * size).sum() > 1.1 * lengths.sum():
+        size = -(-size // 2)
+    return size

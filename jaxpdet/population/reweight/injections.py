@@ -1,0 +1,103 @@
+"""VT as a plain sum over found injections, with no fit: the check on `SelectionTerm`."""
+
+import math
+from typing import NamedTuple, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpdet.errors import InputError
+from jaxpdet.injections.campaign import Campaign
+from jaxpdet.injections.draws import DrawLaw, SpinLaw
+from jaxpdet.kernels.cpu import BLOCK
+from jaxpdet.population.describe.population import Population
+from jaxpdet.population.describe.universe import TermKeywords
+from jaxpdet.population.reweight.importance import Importance, in_blocks, log_sums, spin_laws
+
+
+class InjectionEstimate(NamedTuple):
+    """A sum over injections and its Monte Carlo noise.
+
+    Attributes:
+        log_vt: ln of VT in Gpc^3 yr.
+        log_vt_variance: Var(ln VT). Var(VT) is VT^2 times this. The share of the selection term in
+            Var(ln L) is this times the square of the number of events: the number observed if the
+            rate is marginalised, and the number expected if it is sampled.
+        n_eff: VT^2 / Var(VT). It is customary to ask for four times the number of events.
+    """
+
+    log_vt: Array
+    log_vt_variance: Array
+    n_eff: Array
+
+
+class InjectionTerm:
+    """The selection term by reweighting the found injections of a campaign.
+
+    It counts only what the campaign could draw: any part of a population beyond the draw law's
+    masses, spins or redshifts is left out, and its variance does not show that.
+
+    Args:
+        campaign: with its `log_draw_density`. Its weights are applied.
+        mass_range, z_max: the population ends there. By default, where the draws do.
+        draw_spins: the law of each body's spin, or a pair of laws. Needed only for a population in
+            chi_eff, when the campaign has component spins and no `DrawLaw`.
+    """
+
+    def __init__(
+        self,
+        campaign: Campaign,
+        *,
+        mass_range: tuple[float, float] | None = None,
+        z_max: float | None = None,
+        draw_spins: SpinLaw | tuple[SpinLaw, SpinLaw] | None = None,
+    ) -> None:
+        if not isinstance(campaign, Campaign):
+            raise InputError(
+                f"Expected a Campaign, as from read_injections; got {type(campaign).__name__}."
+            )
+        if campaign.log_draw_density is None:
+            raise InputError(
+                "Reweighting needs the density that each injection was drawn with. Give the "
+                "campaign its log_draw_density, or its draw law and component spins."
+            )
+        laws = spin_laws(draw_spins, "draw_spins")
+        if isinstance(campaign.draw, DrawLaw):
+            own = campaign.draw.spin_1, campaign.draw.spin_2
+            if laws not in (None, own):
+                raise InputError(f"The campaign drew its spins from {own}. Leave out draw_spins.")
+            laws = own
+        self._total = campaign.total_generated
+        self._log_scale = math.log(campaign.observing_time / self._total)
+        with np.errstate(divide="ignore"):
+            log_density = campaign.log_draw_density - np.log(campaign.row_weights)
+        # Whole blocks stay in vector instructions.
+        index, is_real, self._groups = in_blocks(np.array([len(campaign)]), BLOCK)
+        self._importance = Importance(
+            {name: column[index] for name, column in campaign.found.items()},
+            np.where(is_real, log_density[index], np.inf),
+            cosmology=campaign.cosmology,
+            mass_range=mass_range,
+            z_max=z_max,
+            laws=laws,
+            keyword="draw_spins",
+        )
+
+    def estimate(
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
+    ) -> InjectionEstimate:
+        """`log_vt` with its variance and effective number of injections."""
+        ratios = self._importance.log_ratios(population, keywords)
+        log_sum, squares = log_sums(ratios, self._groups, 1)
+        variance = jnp.maximum(squares[0] - 1 / self._total, 0)
+        return InjectionEstimate(log_sum[0] + self._log_scale, variance, 1 / variance)
+
+    def log_vt(
+        self, population: Population | None = None, **keywords: Unpack[TermKeywords]
+    ) -> Array:
+        """ln of VT in Gpc^3 yr. It takes a population and a cosmology as `SelectionTerm` does.
+
+        A sum over rows is a staircase in a sharp edge, so the gradient there misses the edge.
+        """
+        return self.estimate(population, **keywords).log_vt
