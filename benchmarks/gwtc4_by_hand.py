@@ -6,7 +6,7 @@ Nothing here uses jaxpdet's populations or its term: it is the baseline that the
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp, sigmoid
-from jax.scipy.special import erf
+from jax.scipy.special import erfc
 
 from jaxpdet import Cosmology
 
@@ -40,8 +40,8 @@ def taper(mass, low, width):
 
 
 def gaussian(x, mean, width, low, high):
-    ends = [erf((end - mean) / (width * np.sqrt(2))) for end in (low, high)]
-    norm = width * np.sqrt(np.pi / 2) * (ends[1] - ends[0]) + 1e-12
+    ends = [erfc((end - mean) / (width * np.sqrt(2))) for end in (low, high)]
+    norm = width * np.sqrt(np.pi / 2) * (ends[0] - ends[1]) + _TINY
     return jnp.exp(-0.5 * ((x - mean) / width) ** 2) / norm
 
 

@@ -37,6 +37,16 @@ class _Either:
 
         return function
 
+    @staticmethod
+    def where(condition: Values | bool, first: Scalar, second: Scalar) -> Any:
+        if not is_traced(condition, first, second):
+            return np.where(condition, first, second)
+        # Not jnp.where: that is a jitted call, which is several times slower to differentiate.
+        shape = np.broadcast_shapes(*map(np.shape, (condition, first, second)))
+        dtype = jnp.result_type(*(x for x in (first, second) if is_traced(x)), 1.0)
+        cases = (jnp.broadcast_to(jnp.asarray(x, dtype), shape) for x in (first, second))
+        return jax.lax.select(jnp.broadcast_to(condition, shape), *cases)
+
 
 xp = _Either()
 """`xp.exp` is that of `jax.numpy` if an argument is traced, and otherwise that of NumPy."""
@@ -65,7 +75,11 @@ def stacked(values: Any, axis: int = 0) -> Any:
 
 def between(x: Scalar, low: Scalar, high: Scalar) -> Any:
     """`clip`, but at a tie `x` keeps its whole gradient."""
-    return xp.where(x < low, low, xp.where(x > high, high, x))
+    if np.ndim(high) or is_traced(high) or high < np.inf:
+        x = xp.where(x > high, high, x)
+    if np.ndim(low) or is_traced(low) or low > -np.inf:
+        x = xp.where(x < low, low, x)
+    return x
 
 
 def contract(subscripts: str, *operands: Values) -> Any:
@@ -74,6 +88,13 @@ def contract(subscripts: str, *operands: Values) -> Any:
         return xp.einsum(subscripts, *map(np.asarray, operands), optimize=True)
     arrays = map(on_device, operands)
     return jnp.einsum(subscripts, *arrays, precision="highest", optimize="optimal")
+
+
+def total(values: Values, axis: int) -> Any:
+    """The sum along an axis, as a matrix product: on a CPU, XLA takes many times as long to sum."""
+    if values.shape[axis] == 1 or not is_traced(values):
+        return values.sum(axis=axis)
+    return contract("a,a...->...", np.ones(values.shape[axis]), xp.moveaxis(values, axis, 0))
 
 
 def log_or_minus_inf(value: Scalar) -> Any:

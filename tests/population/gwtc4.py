@@ -10,7 +10,7 @@ from tests.population.brute_force import LVK, rule
 
 BOX = {"mass_range": (2.0, 300.0), "z_max": 1.9}
 SPIN_NAMES = ("mu_chi", "sigma_chi", "mu_t", "sigma_t", "zeta")
-# The LVK's uniform priors (arXiv:2508.18083). m2_low is below m1_low, and the lambdas are Dirichlet.
+# The LVK's uniform priors (arXiv:2508.18083). m2_low < m1_low, and the lambdas are Dirichlet.
 PRIORS = {
     "alpha_1": (-4.0, 12.0),
     "alpha_2": (-4.0, 12.0),
@@ -109,13 +109,16 @@ def log_vt(model, p, cosmology=LVK, z_max=1.9):
                 mass_1_detector=heavier,
                 mass_2_detector=lighter,
                 luminosity_distance=distance,
-                **({name: x[:, None] for name, x in spins.items()} or {"chi_eff": 0.0, "chi_p": 0.0}),
+                **(
+                    {name: x[:, None] for name, x in spins.items()}
+                    or {"chi_eff": 0.0, "chi_p": 0.0}
+                ),
             )
         return np.asarray(pdet) @ shells
 
     still = volumes(m1, m2)[: len(m1)]
     below = np.cumsum(weights * still)
-    u = stats.qmc.Sobol(5, seed=1).random_base2(14).T
+    u = stats.qmc.Sobol(5, seed=1).random_base2(15).T
     index = np.searchsorted(below, u[0] * below[-1])
     a_1, a_2 = _cut_gaussian(p["mu_chi"], p["sigma_chi"], 0, 1).ppf(u[1:3])
     gain = 0.0

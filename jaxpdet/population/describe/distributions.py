@@ -133,7 +133,7 @@ class DistributionPart:
             return self._joint_rule(window)
         nodes, weights = [], []
         for shares, component in self.components:
-            (places,), parts = _rule(component, _with_axis(window))
+            (places,), parts, _ = _rule(component, _with_axis(window))
             for column, values in zip(
                 (nodes, weights), xp.broadcast_arrays(places, parts * shares), strict=True
             ):
@@ -143,7 +143,7 @@ class DistributionPart:
     def _joint_rule(self, window: Window) -> Rule:
         pieces = []
         for shares, component in self.components:
-            (first, second), weights = _JOINT_RULES[_kind(component)](component, window)
+            (first, second), weights, _ = _JOINT_RULES[_kind(component)](component, window)
             second, weights = xp.broadcast_arrays(second, weights * shares)
             first = xp.broadcast_to(first, weights.shape[1:])
             pieces.append((first.ravel(), *(x.reshape(len(x), -1) for x in (second, weights))))
@@ -245,12 +245,12 @@ def _transformed(base: Distribution, steps: list[Any], window: Window) -> Rule:
         return _rule(base, window)
     if _kind(steps[-1]) == "ExpTransform":
         in_logs = window.mapped(lambda x: xp.log(xp.maximum(x, 1e-18)))
-        (nodes,), weights = _transformed(base, steps[:-1], in_logs)
+        (nodes,), weights, _ = _transformed(base, steps[:-1], in_logs)
         return Rule((xp.exp(nodes),), weights)
     shift, scale = floats(steps[-1].loc), floats(steps[-1].scale)
     moved = window.mapped(lambda x: (x - shift) / scale)
     ends = moved.low, moved.high
-    (nodes,), weights = _transformed(
+    (nodes,), weights, _ = _transformed(
         base, steps[:-1], replace(moved, low=xp.minimum(*ends), high=xp.maximum(*ends))
     )
     return Rule((shift + scale * nodes,), weights)
@@ -300,7 +300,7 @@ def _independent(distribution: Distribution, window: Window) -> Rule:
 
     def along(index: int, inside: Window) -> tuple[Values, Values]:
         ((_, base),) = _components(distribution.base_dist)
-        (nodes,), weights = _rule(base, _with_axis(inside))
+        (nodes,), weights, _ = _rule(base, _with_axis(inside))
         shape = (*np.broadcast_shapes(nodes.shape, weights.shape)[:-1], 2)
         return xp.broadcast_to(nodes, shape)[..., index], xp.broadcast_to(weights, shape)[
             ..., index
@@ -313,9 +313,9 @@ def _independent(distribution: Distribution, window: Window) -> Rule:
 
 def _multivariate_normal(distribution: Distribution, window: Window) -> Rule:
     mean, factor = floats(distribution.loc), floats(distribution.scale_tril)
-    (first,), weights = _normal(_with_axis(window), mean[..., 0], factor[..., 0, 0])
+    (first,), weights, _ = _normal(_with_axis(window), mean[..., 0], factor[..., 0, 0])
     centre = mean[..., 1] + factor[..., 1, 0] * (first - mean[..., 0]) / factor[..., 0, 0]
-    (second,), shares = _normal(_second_window(window, first), centre, factor[..., 1, 1])
+    (second,), shares, _ = _normal(_second_window(window, first), centre, factor[..., 1, 1])
     return Rule((first, second), weights * shares)
 
 

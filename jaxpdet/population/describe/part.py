@@ -3,29 +3,35 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxpdet.kernels.arrays import Scalar, Values, between, floats, stacked, xp
-from jaxpdet.kernels.quadrature import gauss_legendre
+from jaxpdet.kernels.arrays import Scalar, Values, between, floats, is_traced, stacked, xp
+from jaxpdet.kernels.quadrature import Floats, gauss_legendre
 
 _FEWEST_NODES = 3
+_FEW_BOUNDS = 7
 _MOST_INSERTED = 3  # more cuts than this are sorted
 
 
 class Rule(NamedTuple):
-    """Nodes and weights that stand for a density: sum(weights * f(*nodes)) is its integral of f.
+    """Nodes and weights that stand for a density: its integral of f is sum(weights * f(*nodes)).
 
     Attributes:
         nodes: an array for each variable. For one, the shape is (n, *window.shape). For two, the
             first has the shape (n,), and the second (k, n), or (k, 1) if no node depends on n.
         weights: they hold the density, and have the shape that the nodes broadcast to.
+        products: optional, for two spins whose second has the shape (k, 1). Pairs of weights, of
+            the shapes (n,) and (k,), whose outer products sum to `weights`. They are faster, and
+            more accurate for a model that depends on precession.
     """
 
     nodes: tuple[Float[Values, "..."], ...]
     weights: Float[Values, "..."]
+    products: tuple[tuple[Float[Values, " n"], Float[Values, " k"]], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -62,24 +68,52 @@ class Window:
 
         Panels are trimmed to the window and split at its cuts, and `count` follows its fineness.
         """
-        ends = stacked(bounds) if isinstance(bounds, Sequence) else bounds
-        rank = max(np.ndim(ends) - 1, len(self.shape))
-        ends = between(_with_rank(ends, rank), self.low, self.high)
+        if len(self.cuts) > _MOST_INSERTED:
+            count = math.ceil(count * math.sqrt(len(bounds) / (len(bounds) + len(self.cuts))))
+        count = math.ceil(max(count, _FEWEST_NODES) * self.fineness - 1e-9)
+        nodes, weights = gauss_legendre(count)
+        if isinstance(bounds, Sequence) and len(bounds) + len(self.cuts) <= _FEW_BOUNDS:
+            return self._few_panels(bounds, nodes, weights)
+        ends = self._ends(stacked(bounds) if isinstance(bounds, Sequence) else bounds)
+        nodes, weights = (x.reshape(-1, *(1,) * (ends.ndim - 1)) for x in (nodes, weights))
+        start, width, shape = (
+            ends[:-1, None],
+            (ends[1:] - ends[:-1])[:, None],
+            (-1, *ends.shape[1:]),
+        )
+        return (start + width * nodes).reshape(shape), (width * weights).reshape(shape)
+
+    def _ends(self, bounds: Values) -> Values:
+        rank = max(bounds.ndim - 1, len(self.shape))
+        shape = np.broadcast_shapes(bounds.shape[1:], self.shape)
+        ends = between(_with_rank(bounds, rank), self.low, self.high)
+        ends = xp.broadcast_to(ends, (len(ends), *shape))
         if len(self.cuts) > _MOST_INSERTED:
             cuts = between(_with_rank(stacked(self.cuts), rank), ends[0], ends[-1])
-            ends = xp.broadcast_to(ends, (len(ends), *cuts.shape[1:]))
-            count = math.ceil(count * math.sqrt(len(ends) / (len(ends) + len(cuts))))
-            ends = xp.sort(xp.concatenate([ends, cuts]), axis=0)
-        else:
-            for cut in self.cuts:
-                inner = between(cut, ends[:-1], ends[1:])
-                ends = xp.broadcast_to(ends, (len(ends), *inner.shape[1:]))
-                ends = xp.concatenate([ends[:1], inner, ends[-1:]])
-        count = math.ceil(max(count, _FEWEST_NODES) * self.fineness - 1e-9)
-        nodes, weights = (x.reshape(-1, *(1,) * rank) for x in gauss_legendre(count))
-        start, width = ends[:-1, None], (ends[1:] - ends[:-1])[:, None]
-        shape = (-1, *ends.shape[1:])
-        return (start + width * nodes).reshape(shape), (width * weights).reshape(shape)
+            return xp.sort(xp.concatenate([ends, cuts]), axis=0)
+        for cut in self.cuts:
+            ends = xp.concatenate([ends[:1], between(cut, ends[:-1], ends[1:]), ends[-1:]])
+        return ends
+
+    def _few_panels(
+        self, bounds: Sequence[Scalar], nodes: Floats, weights: Floats
+    ) -> tuple[Values, Values]:
+        # With no array of bounds to slice, this and its gradient compile into far fewer loops.
+        ends = [between(floats(x), self.low, self.high) for x in bounds]
+        for cut in self.cuts:
+            ends = inserted(cut, ends)
+        shape = np.broadcast_shapes(self.shape, *map(np.shape, ends))
+        places = widths = np.zeros((len(nodes) * (len(ends) - 1), *shape))
+        for is_own, (start, end) in zip(np.eye(len(ends) - 1), pairwise(ends), strict=True):
+            one, along, size = (
+                np.kron(is_own, x).reshape(-1, *(1,) * len(shape))
+                for x in (1 + 0 * nodes, nodes, weights)
+            )
+            places, widths = (
+                places + one * start + along * (end - start),
+                widths + size * (end - start),
+            )
+        return places, widths
 
     def mapped(self, function: Callable[[Values], Values]) -> Self:
         """The same window in another coordinate, which `function` gives. It must rise."""
@@ -94,15 +128,23 @@ class Window:
         )
 
     def beside(self, low: Scalar, high: Scalar) -> Self:
-        """[low, high] and this window's part of it, along a new first axis of length 2.
+        """[low, high] and this window's part of it, along a new first axis.
 
-        One rule then gives a density's norm, from index 0, and its nodes, from index 1.
+        One rule then gives a density's norm, from index 0, and its nodes, from index -1.
         """
         shape = np.broadcast_shapes(self.shape, np.shape(low), np.shape(high))
+        covers = (self.low <= low) & (self.high >= high)
+        if not is_traced(covers) and np.all(covers):
+            return replace(self, low=low + np.zeros((1, *shape)), high=high)
         is_whole = np.array([True, False]).reshape(2, *(1,) * len(shape))
         start = between(xp.where(is_whole, low, self.low), low, high)
         end = between(xp.where(is_whole, high, self.high), start, high)
         return replace(self, low=start, high=end)
+
+
+def inserted(place: Scalar, bounds: Sequence[Scalar]) -> list[Scalar]:
+    """Rising bounds with one more, which is kept between the first and the last."""
+    return [bounds[0], *(between(place, *ends) for ends in pairwise(bounds)), bounds[-1]]
 
 
 def _with_rank(ends: Values, rank: int) -> Values:

@@ -70,9 +70,9 @@ class Population:
 
     Attributes:
         masses: ln p(m1, q). Or a pair (ln p(m1), ln p(q)), such as
-            `(lambda m1: ..., lambda q, m1: ...)`. A `Part` or a numpyro distribution can replace any
-            function of masses or spins, and is right at any width. `Delta(1.0)` for q gives equal
-            masses.
+            `(lambda m1: ..., lambda q, m1: ...)`. A `Part` or a numpyro distribution can replace
+            any function of masses or spins, and is right at any width. `Delta(1.0)` for q gives
+            equal masses.
         rate: ln R(z) / R(0), per comoving volume and source-frame time. Constant by default.
         spins: ln p(chi_eff); `lambda chi_eff, chi_p`; `lambda spin_1z, spin_2z` or
             `lambda a_1, a_2, cos_tilt_1, cos_tilt_2` (with those names); `ComponentSpins`; or

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpdet.kernels.arrays import Scalar, Values, between, constant, floats, xp
+from jaxpdet.kernels.derivatives import reciprocal
 from jaxpdet.kernels.smooth import exprel, log_logistic
 from jaxpdet.population.describe.part import Rule, Window
 
@@ -24,15 +25,17 @@ class Gaussian(NamedTuple):
 
     centre: Values  # where that value is
     width: Values
+    sharpness: Values  # 1 / width
     offset: Values  # (centre - mean) / width
 
     @classmethod
     def of(cls, mean: Scalar, width: Scalar, low: Scalar, high: Scalar) -> "Gaussian":
         centre, width = between(floats(mean), low, high), between(floats(width), _NARROWEST, np.inf)
-        return cls(centre, width, (centre - mean) / width)
+        sharpness = reciprocal(width)
+        return cls(centre, width, sharpness, (centre - mean) * sharpness)
 
     def standard(self, x: Scalar) -> Values:
-        return (x - self.centre) * (1 / self.width)
+        return (x - self.centre) * self.sharpness
 
     def log_height(self, standard: Values) -> Values:
         return -standard * (standard / 2 + self.offset)
@@ -42,10 +45,16 @@ class Gaussian(NamedTuple):
     ) -> tuple[Float[Values, "n ..."], Float[Values, "n ..."]]:
         """Nodes in standard units, and weights in those units that hold the height."""
         # A far tail is an exponential, and falls as much in a far shorter stretch.
-        reach = constant(_REACH**2 / (xp.sqrt(self.offset**2 + _REACH**2) + abs(self.offset)))
+        offset = abs(constant(self.offset))
+        reach = _REACH**2 / xp.maximum(_REACH + 0.8 * offset, 2 * offset)
         inner = [between(self.standard(x), -reach, reach) for x in splits]
         nodes, widths = window.mapped(self.standard).panels([-reach, *inner, reach], count)
         return nodes, widths * xp.exp(self.log_height(nodes))
+
+
+def normalised(weights: Float[Values, "n whole_and_part ..."]) -> Float[Values, "n ..."]:
+    """From a rule on `Window.beside`."""
+    return weights[:, -1] * reciprocal(weights[:, 0].sum(axis=0))
 
 
 def truncated_gaussian(
@@ -53,11 +62,9 @@ def truncated_gaussian(
 ) -> Rule:
     """The rule of a Gaussian that is normalised on [low, high]."""
     peak = Gaussian.of(mean, width, low, high)
-    ends = xp.broadcast_arrays(low, high, peak.offset)[:2]
+    ends = (end + np.zeros(np.shape(peak.offset)) for end in (low, high))
     nodes, weights = peak.panels(window.beside(*ends), count)
-    return Rule(
-        (peak.centre + peak.width * nodes[:, 1],), weights[:, 1] / weights[:, 0].sum(axis=0)
-    )
+    return Rule((peak.centre + peak.width * nodes[:, -1],), normalised(weights))
 
 
 def log_truncated_gaussian(
@@ -111,8 +118,8 @@ def beta(window: Window, alpha: Scalar, beta: Scalar, count: int) -> Rule:
     rise = xp.log1p(alpha / total * xp.expm1(xp.where(near, step, 0)))
     rise = xp.where(near, rise, log_logistic(mode) - log_logistic(mode + step))
     weights = widths * xp.cosh(nodes) * xp.exp(alpha * step - total * rise)
-    place = xp.exp(log_logistic(-mode - step[:, 1]))
-    return Rule((place,), weights[:, 1] / weights[:, 0].sum(axis=0))
+    place = xp.exp(log_logistic(-mode - step[:, -1]))
+    return Rule((place,), normalised(weights))
 
 
 def _logit_reach(exponent: Values, spread: Values) -> Values:

@@ -17,7 +17,7 @@ from jaxpdet.population.describe.part import Rule, Window
 
 _TINY = 1e-18  # its inverse square, which gradients take, still fits in float32
 _ONE = 1 + 1e-6  # 1, after rounding in float32
-_NODES = 20
+_NODES = 16
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -83,7 +83,7 @@ class GaussianChiEff:
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
         p = Parameters(self, sigma="positive")
-        nodes, weights = shapes.truncated_gaussian(window, p.mu, p.sigma, -1.0, 1.0, _NODES)
+        nodes, weights, _ = shapes.truncated_gaussian(window, p.mu, p.sigma, -1.0, 1.0, _NODES)
         return Rule(nodes, p.or_nan(weights))
 
 
@@ -156,7 +156,9 @@ class _GaussianMagnitude:
 
     def rule(self, window: Window) -> Rule:
         p = Parameters(self.spins, sigma_chi="positive")
-        nodes, weights = shapes.truncated_gaussian(window, p.mu_chi, p.sigma_chi, 0.0, 1.0, _NODES)
+        nodes, weights, _ = shapes.truncated_gaussian(
+            window, p.mu_chi, p.sigma_chi, 0.0, 1.0, _NODES
+        )
         return Rule(nodes, p.or_nan(weights))
 
 
@@ -173,7 +175,7 @@ class _BetaMagnitude:
 
     def rule(self, window: Window) -> Rule:
         p = Parameters(self.spins, alpha_chi="positive", beta_chi="positive")
-        nodes, weights = shapes.beta(window, p.alpha_chi, p.beta_chi, 2 * _NODES)
+        nodes, weights, _ = shapes.beta(window, p.alpha_chi, p.beta_chi, 3 * _NODES)
         return Rule(nodes, p.or_nan(weights))
 
 
@@ -202,10 +204,10 @@ class _PartlyAlignedTilts:
 
     def rule(self, window: Window) -> Rule:
         p = self._parameters()
-        (peaked,), near = shapes.truncated_gaussian(window, p.mu_t, p.sigma_t, -1.0, 1.0, _NODES)
-        (even,), far = IsotropicTilt().rule(window)
-        nodes, weights = xp.concatenate([peaked, even]), xp.concatenate([near, far])
-        is_peaked = np.arange(len(nodes)) < len(peaked)
-        shares = p.zeta * np.outer(is_peaked, is_peaked)
-        shares = shares + (1 - p.zeta) * np.outer(~is_peaked, ~is_peaked)
-        return Rule((nodes, nodes[:, None]), p.or_nan(shares * weights * weights[:, None]))
+        (peaked,), near, _ = shapes.truncated_gaussian(window, p.mu_t, p.sigma_t, -1.0, 1.0, _NODES)
+        (even,), far, _ = IsotropicTilt().rule(window)
+        nodes = xp.concatenate([peaked, even])
+        near, far = xp.pad(p.or_nan(near), (0, len(far))), xp.pad(far, (len(near), 0))
+        products = (p.zeta * near, near), ((1 - p.zeta) * far, far)
+        weights = sum(first * second[:, None] for first, second in products)
+        return Rule((nodes, nodes[:, None]), weights, products)

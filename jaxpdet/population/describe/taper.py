@@ -11,20 +11,22 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from jaxpdet.kernels.arrays import Values, between, constant, xp
+from jaxpdet.kernels.derivatives import reciprocal
 from jaxpdet.kernels.quadrature import Floats, gauss_legendre
 from jaxpdet.kernels.smooth import exprel, log_logistic
 from jaxpdet.population.describe.part import Rule, Window
+from jaxpdet.population.describe.shapes import normalised
 
 _END = 1e-4  # this near its ends the taper is 0 or 1 to 4000 digits
 _DEGREE = 20
 _TINY = 1e-18  # its inverse square, which gradients take, still fits in float32
-_NODES = 10  # of the secondary mass, in the taper and above it
+_NODES = 9  # of the secondary mass, in the taper and above it
 _E_FOLDS = 13.0
 
 
 def _exponent(t: Values) -> Values:
     """g, where S = 1 / (1 + e^g) rises from 0 at t = 0 to 1 at t = 1."""
-    return (1 - 2 * t) / (t * (1 - t))
+    return (1 - 2 * t) * reciprocal(t * (1 - t))
 
 
 class Taper(NamedTuple):
@@ -39,7 +41,12 @@ class Taper(NamedTuple):
 
     def log(self, excess: Float[Values, " *shape"]) -> Float[Values, " *shape"]:
         """ln S of a mass that lies `excess` above `low`."""
-        return log_logistic(_exponent(between(excess * (1 / self.width), _END, 1 - _END)))
+        return log_logistic(_exponent(between(excess * reciprocal(self.width), _END, 1 - _END)))
+
+    def __call__(self, excess: Float[Values, " *shape"]) -> Float[Values, " *shape"]:
+        """S itself. Below e^-60 it is 0."""
+        exponent = _exponent(between(excess * reciprocal(self.width), _END, 1 - _END))
+        return xp.where(exponent < 60, reciprocal(1 + xp.exp(between(exponent, -np.inf, 60))), 0)
 
 
 class Secondary(NamedTuple):
@@ -62,18 +69,24 @@ class Secondary(NamedTuple):
     def rule(self, window: Window, mass_1: Float[Values, " n"]) -> Rule:
         """Nodes in q, as (k, n). They give their own norm."""
         low, width = self.taper
-        excess = between(mass_1 - low, 1e-5, np.inf)
-        length = xp.log1p(excess / low)
-        # Deep in the taper only its last few e-folds below the primary count.
-        width = between(width, 0.0, 1e3 * excess)
-        end = between(excess / width, 0.0, 1.0)
-        start, top = (xp.log1p(t * (width / low)) for t in (1 / (1 / end + _E_FOLDS), end))
-        whole = window.mapped(lambda q: xp.log(q) + length).beside(start, length)
-        nodes, widths = whole.panels([start, top, length], _NODES)
-        log_q = nodes - length
-        taper = Taper(low, width).log(low * xp.expm1(nodes)) + constant(1 / end)
-        weights = widths * xp.exp((self.beta + 1) * log_q + taper)
-        return Rule((xp.exp(log_q[:, 1]),), weights[:, 1] / weights[:, 0].sum(axis=0))
+        # Masses are measured from `low`, in units of it.
+        excess = between((mass_1 - low) * reciprocal(low), 1e-4, np.inf)
+        width = between(width * reciprocal(low), -np.inf, 100 * excess)
+        end = between(excess, -np.inf, width)
+        # Deep in the taper, only its last few e-folds below the primary count.
+        lift = constant(width) / constant(end)
+        start = end * (lift / (lift + _E_FOLDS))
+        bounds = [xp.log((1 + x) * reciprocal(1 + excess)) for x in (start, end)]
+        whole = window.beside(0.0, 1.0).mapped(lambda q: xp.log(xp.maximum(q, 1e-30)))
+        log_q, widths = whole.panels([*bounds, 0.0], _NODES)
+        q = xp.exp(log_q)
+        # Rounding moves this a little for a very narrow taper, which then holds very little.
+        t = between(((q - 1) + q * excess) * reciprocal(width), _END, 1 - _END)
+        exponent = _exponent(t)
+        rise = xp.where(exponent > 0, exponent, 0)
+        power = xp.exp((self.beta + 1) * log_q + lift - rise)
+        weights = widths * power * reciprocal(1 + xp.exp(exponent - 2 * rise))
+        return Rule((q[:, -1],), normalised(weights))
 
 
 @cache

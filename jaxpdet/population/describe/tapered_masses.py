@@ -1,7 +1,7 @@
 """What the LVK's mass models share: a continuum and Gaussian peaks in m1, under a taper."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxpdet.kernels.arrays import Values, between, log_weighted_sum, on_device, stacked, xp
+from jaxpdet.kernels.derivatives import in_forward_mode, reciprocal
 from jaxpdet.population.describe.parameters import Parameters
-from jaxpdet.population.describe.part import Rule, Window
+from jaxpdet.population.describe.part import Rule, Window, inserted
 from jaxpdet.population.describe.shapes import Gaussian
 from jaxpdet.population.describe.taper import Secondary, Taper
 
-_NODES = 16  # on each smooth stretch of each component
+_NODES = 14  # on each smooth stretch of each component
 _ONE = 1 + 1e-6  # 1, after rounding in float32
 
 
@@ -57,8 +58,9 @@ class TaperedMasses:
 
     def rule(self, window: Window) -> Rule:
         # A primary that has no secondary counts in the norm, but not in the integral.
-        masses, weights, *_ = self._primaries(window.within(self.secondary.taper.low, np.inf))
-        (q,), shares = self.secondary.rule(window.given(masses), masses)
+        inside = window.within(self.secondary.taper.low, np.inf)
+        masses, weights = in_forward_mode(lambda: self._primaries(inside)[:2])
+        (q,), shares, _ = self.secondary.rule(window.given(masses), masses)
         return Rule((masses, q), self.parameters.or_nan(weights) * shares)
 
     def log_density(self, mass_1_source: ArrayLike, mass_ratio: ArrayLike) -> Array:
@@ -86,24 +88,30 @@ class TaperedMasses:
 
         bounds = [low, between(low + width, low, continuum.end), continuum.end]
         for bend in continuum.bends:
-            inner = (between(bend, *ends) for ends in zip(bounds, bounds[1:], strict=False))
-            bounds = [low, *inner, continuum.end]
-        in_logs = both.mapped(lambda mass: xp.log(xp.maximum(mass, 1e-9) / low))
-        logs, widths = in_logs.panels(xp.log(stacked(bounds) / low), _NODES)
+            bounds = inserted(bend, bounds)
+        in_logs = both.mapped(lambda mass: xp.log(xp.maximum(mass, 1e-9) * reciprocal(low)))
+        logs, widths = in_logs.panels([0.0, *xp.log(stacked(bounds[1:]) * reciprocal(low))], _NODES)
         broad = widths * low * xp.exp(continuum.log_density(logs) + logs)
         continuum_norm = 1.0 if continuum.has_norm else broad[:, 0].sum()
 
-        each = replace(both, low=both.low[:, None], high=both.high[:, None])
-        steps, heights = peaks.panels(each, _NODES, splits=[low + width])
-        peak_norms = heights[:, 0].sum(axis=0)
+        peaks = Gaussian(*(x[:, None] for x in peaks))
+        steps, heights = peaks.panels(both, _NODES, splits=[low + width])
+        peak_norms = heights[..., :1].sum(axis=0)
 
-        def joined(broad: Values, peaked: Values) -> Float[Values, "2 n"]:
-            return xp.concatenate([broad.T, xp.transpose(peaked, (1, 2, 0)).reshape(2, -1)], axis=1)
+        def joined(broad: Values, peaked: Values) -> Float[Values, "n whole_and_part"]:
+            return xp.concatenate([broad, peaked.reshape(-1, broad.shape[1])])
 
-        excess = joined(low * xp.expm1(logs), (peaks.centre - low) + peaks.width * steps)
+        excess = joined(low * (xp.exp(logs) - 1), (peaks.centre - low) + peaks.width * steps)
         weights = joined(
-            broad * (continuum.share / continuum_norm), heights * (self.peak_shares / peak_norms)
+            broad * (continuum.share * reciprocal(continuum_norm)),
+            heights * (self.peak_shares[:, None] * reciprocal(peak_norms)),
         )
-        weights = weights * xp.exp(self.taper.log(excess))
-        norm = weights[0].sum()
-        return _Primaries(low + excess[1], weights[1] / norm, continuum_norm, peak_norms, norm)
+        weights = weights * self.taper(excess)
+        norm = weights[:, 0].sum()
+        return _Primaries(
+            low + excess[:, -1],
+            weights[:, -1] * reciprocal(norm),
+            continuum_norm,
+            peak_norms[:, 0],
+            norm,
+        )

@@ -88,7 +88,8 @@ def mock_catalog(
         raise InputError(f"Expected a SelectionTerm first; got {type(term).__name__}.")
     if (local_rate is None) == (size is None) or (size is not None and max_size is not None):
         raise InputError(
-            "Give either local_rate, for a Poisson number of detections (with any max_size), or size."
+            "Give either local_rate, for a Poisson number of detections, or size. max_size goes "
+            "with local_rate."
         )
     for name, value in (("size", size), ("max_size", max_size)):
         if value is not None and (is_traced(value) or not 0 <= value < math.inf or value % 1):

@@ -20,6 +20,7 @@ from jaxpdet.population.describe.universe import Universe
 from jaxpdet.population.integrate.blocks import Blocks
 from jaxpdet.population.integrate.integrator import Integrator
 from jaxpdet.population.integrate.product import moments_of, spin_blocks
+from jaxpdet.population.integrate.rules import redshift_count
 from jaxpdet.population.integrate.table import mass_scale, on_the_spot, tabulate
 from jaxpdet.population.integrate.windows import Box, Windows
 
@@ -147,7 +148,7 @@ def _at_points(
     """VT within a shell of redshift, as [population of spins, point]."""
     box, spins = integrator.box, integrator.layout.spins
     window = Window(*shell, Windows.of(populations[0], box).edges["z"], box.resolution["z"])
-    count = math.ceil(max(16, 7.3 * math.log1p(box.z_max / box.z_scale)))
+    count = redshift_count(box)
     nodes, widths = window.mapped(lambda z: np.log1p(z / box.z_scale)).panels([0.0, np.inf], count)
     z = box.z_scale * np.expm1(nodes)
     chunks = []

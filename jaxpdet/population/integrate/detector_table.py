@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxpdet.kernels.arrays import Values, between, constant, contract, xp
+from jaxpdet.kernels.arrays import Values, between, constant, contract, total, xp
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.model import Model
 from jaxpdet.population.integrate.spin_moments import Moments
@@ -44,7 +44,7 @@ class DetectorTable(NamedTuple):
     log_distance: Floats
     log_mass: Floats
     log_ratio: Floats
-    series: Float[np.ndarray, "ratio terms distance mass"]
+    series: Float[np.ndarray, "ratio terms mass distance"]
     layout: Layout
     observing_time: float
 
@@ -64,25 +64,28 @@ class DetectorTable(NamedTuple):
         far = trial[min(np.count_nonzero(pdet.max(axis=1) > _GONE), len(trial) - 1)]
         log_distance = _even(math.log(near), math.log(far), steps["distance"])
 
-        ratio, distance = np.exp(log_ratio)[:, None, None, None], np.exp(log_distance)[:, None]
-        series = spin_series(model, layout.spins, mass, mass * ratio, distance)
+        ratio, mass = np.exp(log_ratio)[:, None, None, None], mass[:, None]
+        series = spin_series(model, layout.spins, mass, mass * ratio, np.exp(log_distance))
         series[abs(series) < 1e-20] = 0  # products that underflow are slow
         return cls(log_distance, log_mass, log_ratio, series, layout, model.observing_time)
 
-    def integral(
+    def summed(
         self,
         z: Floats,
         distance: Float[Values, " z"],
         volumes: Float[Values, " z"],
-        masses: Float[Values, "depth m1"],
         moments: Moments,
-    ) -> Values:
-        """`volumes` hold the rate. `masses` are weights on the nodes of the layout."""
+    ) -> Float[Values, "depth m1"]:
+        """A table on the nodes of the layout, summed over spins and redshift.
+
+        `volumes` are those of the shells, times the rate.
+        """
         m1, q = self.layout.nodes()
-        to_ratios = _neighbours(self.log_ratio, np.log(q)) / (q * mass_scale(m1))[..., None]
-        to_masses = _neighbours(self.log_mass, np.log(m1 * (1 + z[:, None])))
-        weights = contract("ym,zmk->yzk", contract("vm,vmy->ym", masses, to_ratios), to_masses)
         to_distances = _neighbours(self.log_distance, xp.log(distance)) * volumes[:, None]
+        to_masses = _neighbours(self.log_mass, np.log(m1 * (1 + z[:, None])))
+        to_ratios = _neighbours(self.log_ratio, np.log(q)) / (q * mass_scale(m1))[..., None]
         spins = moments.at(np.exp(self.log_ratio)[None])[0, :, 0] + np.zeros(len(self.log_ratio))
-        pdet = contract("cy,ycdk->ydk", spins, self.series)
-        return self.observing_time * (contract("zd,yzk->ydk", to_distances, weights) * pdet).sum()
+        pdet = contract("yc,yckd->ykd", spins.T, self.series)
+        shells = contract("ykd,dz->ykz", pdet, to_distances.T)
+        summed = contract("ykz,kzm->ym", shells, to_masses.transpose(2, 0, 1))
+        return self.observing_time * total(summed[:, None] * np.moveaxis(to_ratios, -1, 0), 0)

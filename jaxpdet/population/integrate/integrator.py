@@ -18,7 +18,7 @@ from jaxpdet.population.integrate.blocks import Blocks
 from jaxpdet.population.integrate.detector_table import DetectorTable
 from jaxpdet.population.integrate.modes import Modes, table_change
 from jaxpdet.population.integrate.placement import Reach
-from jaxpdet.population.integrate.product import Region, TableWeights, is_affordable
+from jaxpdet.population.integrate.product import Integrand, Region, is_affordable
 from jaxpdet.population.integrate.scattered import Points, scatter
 from jaxpdet.population.integrate.table import Layout, tabulate
 from jaxpdet.population.integrate.windows import Box, Windows, are_limits_inside
@@ -81,10 +81,14 @@ class Integrator:
         universe, normal = request.universe or Universe(self.cosmology), request.perturbation
         change = None
         if is_affordable(blocks, windows):
-            weights = TableWeights.of(blocks, windows, self.layout, region)
-            amount, doubt, log = self._against_table(weights, request), weights.doubt, weights.log
+            integrand = Integrand(blocks, windows, self.layout, region)
+            amount, doubt, log = (
+                self._against_table(integrand, request),
+                integrand.doubt,
+                integrand.log,
+            )
             if normal is not None:
-                change = self._against_modes(weights, request, normal)
+                change = self._against_modes(integrand, request, normal)
         else:
             points = Points.of(blocks, windows, self.reach(), universe, region)
             sets = points.by_set(self.model)
@@ -106,25 +110,27 @@ class Integrator:
     def reach(self) -> Reach:
         return Reach(self.model, self.box) if is_traced(self.model) else self._kept_reach
 
-    def _is_kept(self, weights: TableWeights, request: Request) -> bool:
-        return request.universe is None and not is_traced(self.model, self.cosmology, weights.z)
+    def _is_kept(self, integrand: Integrand, request: Request) -> bool:
+        return request.universe is None and not is_traced(self.model, self.cosmology, integrand.z)
 
-    def _against_table(self, weights: TableWeights, request: Request) -> Values:
-        z = weights.z
-        if self._is_kept(weights, request):
-            return weights.against(self._kept_table(z.tobytes()))
+    def _against_table(self, integrand: Integrand, request: Request) -> Values:
+        z = integrand.z
+        if self._is_kept(integrand, request):
+            return integrand.against(self._kept_table(z.tobytes()))
         universe = request.universe or Universe(self.cosmology)
-        if weights.moments and weights.is_separable and not is_traced(self.model, z):
+        if integrand.is_separable and not is_traced(self.model, z):
             distance, volume = universe.at(z)
-            operands = distance, weights.rate * volume * z, weights.masses[0, 0], weights.moments
-            return self._detector_table.integral(np.asarray(z), *operands)
-        return weights.against(self._table_of(z, universe)(self.model))
+            shells = np.asarray(z), distance, integrand.rate * volume * z
+            return integrand.over_masses(self._detector_table.summed(*shells, integrand.moments))
+        return integrand.against(self._table_of(z, universe)(self.model))
 
-    def _against_modes(self, weights: TableWeights, request: Request, normal: Array) -> Values:
-        if self._is_kept(weights, request) and not request.exact_modes:
-            return weights.against_modes(self._kept_modes(len(normal), weights.z.tobytes()), normal)
-        table_of = self._table_of(weights.z, request.universe)
-        return weights.against(table_change(self.model, table_of, normal))
+    def _against_modes(self, integrand: Integrand, request: Request, normal: Array) -> Values:
+        if self._is_kept(integrand, request) and not request.exact_modes:
+            return integrand.against_modes(
+                self._kept_modes(len(normal), integrand.z.tobytes()), normal
+            )
+        table_of = self._table_of(integrand.z, request.universe)
+        return integrand.against(table_change(self.model, table_of, normal))
 
     def _table_of(self, z: Values, universe: Universe | None) -> Callable[[Model], Values]:
         universe = universe or Universe(self.cosmology)

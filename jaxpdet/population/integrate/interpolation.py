@@ -1,12 +1,15 @@
 """Polynomials through Chebyshev nodes on [0, 1], at fixed or traced points."""
 
-from functools import cache, partial
+import operator
+from functools import cache, partial, reduce
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from jaxpdet.kernels.arrays import Values, contract, is_traced, xp
+from jaxpdet.kernels.arrays import Values, contract, is_traced, on_device, xp
 from jaxpdet.kernels.quadrature import Floats
 
 
@@ -41,10 +44,14 @@ def _differentiation(count: int) -> Floats:
     return slopes - np.diag(slopes.sum(axis=0))
 
 
-def _shares(count: int, x: Values) -> Values:
+def _terms(count: int, x: Values) -> Values:
     column = (count,) + (1,) * np.ndim(x)
     gap = x - chebyshev_nodes(count).reshape(column)
-    terms = _barycentric_weights(count).reshape(column) / xp.where(gap == 0, 1e-18, gap)
+    return _barycentric_weights(count).reshape(column) / xp.where(gap == 0, 1e-18, gap)
+
+
+def _shares(count: int, x: Values) -> Values:
+    terms = _terms(count, x)
     return terms / terms.sum(axis=0)
 
 
@@ -62,23 +69,23 @@ def _shares_jvp(
     return shares, contract("jk,k...->j...", _differentiation(count), shares) * tangents[0]
 
 
-def cardinal(count: int, x: Float[Values, " *shape"]) -> Float[Values, "count *shape"]:
+def cardinal(count: int, x: Float[Values, " *shape"]) -> Float[Values, " count *shape"]:
     """Each node's share of the interpolant at `x`."""
     return _traced_shares(count, x) if is_traced(x) else _shares(count, np.asarray(x))
 
 
-def chebyshev(count: int, x: Float[Values, " *shape"]) -> Float[Values, "count *shape"]:
+def chebyshev(count: int, x: Float[Values, " *shape"]) -> Float[Values, " count *shape"]:
     """T_k(2 x - 1)."""
     return contract("kj,j...->k...", chebyshev_at_nodes(count), cardinal(count, x))
 
 
-def _powers(count: int, x: Values) -> Values:
+def _powers(count: int, x: Values, lowered: int = 0) -> Values:
     # By the bits of each exponent, which XLA compiles as one loop.
-    exponents = np.arange(count).reshape(-1, *(1,) * np.ndim(x))
-    result: Values = xp.where(exponents & 1, x, 1.0)
+    exponents = np.maximum(np.arange(count) - lowered, 0).reshape(-1, *(1,) * np.ndim(x))
+    result: Values = xp.where(exponents & 1 > 0, x, 1.0)
     for bit in range(1, (count - 1).bit_length()):
         x = x * x
-        result = result * xp.where((exponents >> bit) & 1, x, 1.0)
+        result = result * xp.where((exponents >> bit) & 1 > 0, x, 1.0)
     return result
 
 
@@ -91,14 +98,83 @@ def _traced_powers(count: int, x: Values) -> Values:
 def _powers_jvp(
     count: int, primals: tuple[Values], tangents: tuple[Values]
 ) -> tuple[Values, Values]:
-    values = _traced_powers(count, *primals)
-    lower = np.diag(np.arange(1.0, count), -1)
-    return values, contract("jk,k...->j...", lower, values) * tangents[0]
+    exponents = np.arange(count, dtype=float).reshape(-1, *(1,) * np.ndim(primals[0]))
+    return _traced_powers(count, *primals), exponents * _powers(count, *primals, 1) * tangents[0]
 
 
-def powers(count: int, x: Float[Values, " *shape"]) -> Float[Values, "count *shape"]:
+def powers(count: int, x: Float[Values, " *shape"]) -> Float[Values, " count *shape"]:
     """1, x, x^2 and so on."""
     return _traced_powers(count, x) if is_traced(x) else _powers(count, np.asarray(x))
+
+
+def interpolate(
+    values: Float[Values, "*rest count"], x: Float[Values, " n"]
+) -> Float[Values, "*rest n"]:
+    """The interpolants along the last axis of `values`, at `x`."""
+    if is_traced(x):
+        return _traced_interpolate(on_device(values), x)
+    return contract("...j,jn->...n", values, cardinal(values.shape[-1], x))
+
+
+@jax.custom_jvp
+def _traced_interpolate(values: Values, x: Values) -> Values:
+    return contract("...j,jn->...n", values, _shares(values.shape[-1], x))
+
+
+@partial(_traced_interpolate.defjvp, symbolic_zeros=True)
+def _interpolate_jvp(
+    primals: tuple[Values, ...], tangents: tuple[Values, ...]
+) -> tuple[Values, Values]:
+    (values, x), (moved, step) = primals, tangents
+    result = _traced_interpolate(values, x)
+    change = jnp.zeros_like(result)
+    if not isinstance(moved, SymbolicZero):
+        change += contract("...j,jn->...n", moved, cardinal(values.shape[-1], x))
+    if not isinstance(step, SymbolicZero):
+        slopes = contract("...j,jk->...k", values, _differentiation(values.shape[-1]))
+        change += _traced_interpolate(slopes, x) * step
+    return result, change
+
+
+def weighted_sum(
+    values: Float[Values, "count n"], x: Float[Values, "k n"], weights: Float[Values, "k n"]
+) -> Values:
+    """The sum of `weights` times each column's interpolant of `values`, at `x`."""
+    if not is_traced(x):
+        return contract("jn,jkn,kn->", values, cardinal(len(values), x), weights)
+    return _traced_sum(*map(on_device, (values, *xp.broadcast_arrays(x, weights))))
+
+
+def summed_terms(terms: Values, factors: Values | None = None) -> Values:
+    """Over the first axis, term by term: XLA takes several times as long to sum a large array."""
+    rows = terms if factors is None else map(operator.mul, terms, factors)
+    return reduce(operator.add, rows)
+
+
+@jax.custom_jvp
+def _traced_sum(values: Values, x: Values, weights: Values) -> Values:
+    terms = _terms(len(values), x)
+    return summed_terms(weights * (summed_terms(terms, values) / summed_terms(terms))).sum()
+
+
+@partial(_traced_sum.defjvp, symbolic_zeros=True)
+def _sum_jvp(primals: tuple[Values, ...], tangents: tuple[Values, ...]) -> tuple[Values, Values]:
+    values, x, weights = primals
+    terms = _terms(len(values), x)
+    norm = summed_terms(terms)
+    shares = summed_terms(terms.swapaxes(0, 1), weights / norm)
+    derivatives = contract("kj,jn->kn", _differentiation(len(values)).T, values)
+    slopes = (
+        shares,
+        weights * summed_terms(terms, derivatives) / norm,
+        summed_terms(terms, values) / norm,
+    )
+    moved = [
+        jnp.sum(s * t)
+        for s, t in zip(slopes, tangents, strict=True)
+        if not isinstance(t, SymbolicZero)
+    ]
+    return summed_terms(shares, values).sum(), sum(moved, jnp.zeros(()))
 
 
 def leading_vectors(array: Floats, axis: int, count: int) -> Floats:

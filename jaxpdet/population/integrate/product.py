@@ -1,22 +1,28 @@
-"""A population whose variables come apart, as weights on the nodes of a table of pdet.
+"""The integral of a population whose variables come apart, against a table of pdet.
 
-VT is linear in the table, so the same weights serve for its changes along the modes of the fit.
+VT is linear in the table, so the same sum serves for its changes along the modes of the fit.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
-from jaxpdet.kernels.arrays import Scalar, Values, contract, log_or_minus_inf, xp
+from jaxpdet.kernels.arrays import Scalar, Values, between, contract, log_or_minus_inf, total, xp
+from jaxpdet.kernels.derivatives import in_forward_mode
 from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.integrate import rules
 from jaxpdet.population.integrate.blocks import Blocks
-from jaxpdet.population.integrate.interpolation import cardinal, chebyshev_nodes
+from jaxpdet.population.integrate.interpolation import (
+    cardinal,
+    chebyshev_nodes,
+    interpolate,
+    weighted_sum,
+)
 from jaxpdet.population.integrate.modes import Modes
 from jaxpdet.population.integrate.rules import Block, Point
-from jaxpdet.population.integrate.spin_moments import Moments, SpinBasis, spin_moments
+from jaxpdet.population.integrate.spin_moments import Moments, SpinBasis, SpinRule, spin_moments
 from jaxpdet.population.integrate.table import Layout, mass_scale
 from jaxpdet.population.integrate.windows import Windows
 
@@ -25,7 +31,7 @@ Region = Callable[[Values, Values, Values], Values]  # of m1, q and z: whether a
 # A spin that moves with other variables: its most and fewest nodes, by the number of spins.
 _GRID_NODES = {1: (112, 48), 2: (56, 30), 4: (24, 24)}
 _MOST_POINTS = 2e5
-_USUAL_NODES = {"m1": 180, "q": 19, "z": 28}
+_USUAL_NODES = {"m1": 180, "q": 17, "z": 24}
 
 
 def _grid_nodes(factor: Factor) -> float:
@@ -63,95 +69,128 @@ def spin_blocks(factors: tuple[Factor, ...], windows: Windows, conditions: Point
 
 
 def moments_of(blocks: list[Block], basis: SpinBasis) -> Moments:
-    return spin_moments([(dict(block.nodes), block.weights[0]) for block in blocks], basis)
+    return spin_moments([SpinRule(b.nodes, b.weights[0], b.products) for b in blocks], basis)
 
 
-class TableWeights(NamedTuple):
-    """VT = e^log_scale times the sum of rate * masses * moments * table.
+class Integrand:
+    """A population on its nodes.
 
-    An axis on which a weight does not depend has length 1.
+    Whatever is smooth in the masses is summed on the table's few nodes, and only that sum is
+    interpolated to the population's many. An axis on which nothing depends has length 1.
     """
 
-    z: Float[Values, " z"]
-    rate: Float[Values, " z"]  # for a table per unit of ln z
-    masses: Float[Values, "z terms depth m1"]
-    moments: Moments | None  # None if they are in `masses`
-    layout: Layout
-    log_scale: Scalar
-    doubt: Callable[[], Scalar]
-
-    @classmethod
-    def of(
-        cls, blocks: Blocks, windows: Windows, layout: Layout, region: Region | None
-    ) -> "TableWeights":
+    def __init__(
+        self, blocks: Blocks, windows: Windows, layout: Layout, region: Region | None
+    ) -> None:
+        self._layout, (table_m1, table_q) = layout, layout.nodes()
         redshifts = rules.redshift_block(blocks.rate, windows)
-        z = redshifts.nodes["z"]
-        follow_m1 = any("m1" in factor.given for factor in blocks.spins)
-        masses = rules.mass_block(blocks.masses, windows, z, 2.0 if follow_m1 else 1.0)
-        m1, q = masses.nodes["m1"], masses.nodes["q"]
-        length = xp.maximum(xp.log(m1 / layout.m_low), 1e-7)
+        self.z = z = redshifts.nodes["z"]
+        self.rate = redshifts.product / xp.maximum(z, 1e-12)  # for a table per unit of ln z
+        self._spins_follow_m1 = any("m1" in factor.given for factor in blocks.spins)
+
+        self._on_table: Values | None = None
+        if region is None and rules.are_independent(blocks.masses, windows):
+            masses, ratios = rules.independent_blocks(
+                blocks.masses, windows, z, table_m1, is_dense=not self._spins_follow_m1
+            )
+            q = ratios.nodes["q"]
+            shares = cardinal(layout.depths, np.log(q[:, -1]) / np.log(layout.m_low / table_m1[-1]))
+            self._on_table = contract("vk,km->vm", shares, ratios.product * q)
+            self._blocks = [redshifts, masses, ratios]
+        else:
+            masses = rules.mass_block(blocks.masses, windows, z, 1 + self._spins_follow_m1)
+            self._blocks = [redshifts, masses]
+        m1, weights = masses.nodes["m1"], list(masses.weights)
+        length = xp.maximum(xp.log(m1 * (1 / layout.m_low)), 1e-7)
+        self._place = length * (1 / math.log(layout.m_high / layout.m_low))
+        if "q" in masses.nodes:
+            q = masses.nodes["q"]
+            self._depth = between(-xp.log(q), -np.inf, length) / length
+            weights += [q, region(m1, q, z[:, None, None])] if region else [q]
+        self._by_row = math.prod(filter(_is_by_row, weights), start=mass_scale(m1))
+        self._by_node = math.prod((x for x in weights if not _is_by_row(x)), start=np.ones((1, 1)))
 
         # Spins are smooth in q, so they are needed only at the table's few depths.
-        spin_m1, spin_q = layout.nodes()
-        if follow_m1:
-            spin_m1, spin_q = m1, xp.exp(-chebyshev_nodes(layout.depths)[:, None] * length)
-        conditions = {"z": z[:, None, None], "q": spin_q, "m1": spin_m1}
-        spins = spin_blocks(blocks.spins, windows, conditions)
-        moments = moments_of(spins, layout.spins)
-
-        each = [*masses.weights, *([region(m1, q, z[:, None, None])] if region else [])]
-        by_row = [x for x in each if x.ndim == 1 or x.shape[-2] == 1]
-        by_node = math.prod((x for x in each if not any(x is row for row in by_row)), start=q)
-        shares = cardinal(layout.depths, xp.minimum(-xp.log(q) / length, 1.0))
-        if by_node.ndim == 2:
-            weights = (shares * by_node).sum(axis=1)[None]
+        if self._spins_follow_m1:
+            table_m1, table_q = m1, xp.exp(-chebyshev_nodes(layout.depths)[:, None] * length)
+        conditions = {"z": z[:, None, None], "q": table_q, "m1": table_m1}
+        self._spin_q = table_q
+        if blocks.spins and layout.spins.chi_p == 1 and all(f.is_part for f in blocks.spins):
+            self.moments = in_forward_mode(
+                lambda: moments_of(spin_blocks(blocks.spins, windows, {}), layout.spins)
+            )
         else:
-            weights = contract("vkn,zkn->zvn", shares, by_node)
-        weights = (weights * math.prod(by_row, start=mass_scale(m1)))[:, None]
-        if follow_m1:
-            weights = weights * moments.at(spin_q)
-        shares = cardinal(layout.masses, length / math.log(layout.m_high / layout.m_low))
-        weights = contract("zcvn,mn->zcvm", weights, shares)
-
-        every = [redshifts, masses, *spins]
-        return cls(
-            z,
-            redshifts.product / xp.maximum(z, 1e-12),
-            weights,
-            None if follow_m1 else moments,
-            layout,
-            sum(block.log_scale for block in every),
-            lambda: sum(block.doubt() for block in every),
-        )
+            self._blocks += (spins := spin_blocks(blocks.spins, windows, conditions))
+            self.moments = moments_of(spins, layout.spins)
+        self._masses_evolve = self._by_row.ndim == 3 or self._by_node.ndim == 3
+        self._evolves = self._masses_evolve or self.moments.values.shape[2] > 1
 
     @property
     def is_separable(self) -> bool:
         """Whether masses, spins and redshift are all independent."""
-        moments = self.moments
-        return (
-            len(self.masses) == 1 and moments is not None and moments.values.shape[2:] == (1, 1, 1)
-        )
+        return not self._evolves and self.moments.values.shape[3:] == (1, 1)
 
-    def _with_spins(self) -> Float[Values, "z terms depth m1"]:
-        moments = self.moments
-        return self.masses if moments is None else self.masses * moments.at(self.layout.nodes()[1])
+    def doubt(self) -> Scalar:
+        return sum(block.doubt() for block in self._blocks)
 
     def against(self, table: Float[Values, "z terms depth m1"]) -> Values:
         """The integral, up to the factor that `log` restores."""
-        weights = self._with_spins()
-        if len(weights) == 1:
-            return (contract("z,zcvm->cvm", self.rate, table) * weights[0]).sum()
-        return contract("z,z", self.rate, (weights * table.view()).sum(axis=(1, 2, 3)))
+        if self._evolves:
+            return self._after_rate(table.view(), self.rate)
+        if self.is_separable and len(self.moments.values) == 1:
+            weights = self.rate[:, None] * self.moments.values.ravel()
+            return self.over_masses(contract("zc,zcvm->vm", weights, table))
+        return self._after_rate(contract("z,zcvm->cvm", self.rate, table)[None], np.ones(1))
 
     def against_modes(self, modes: Modes, perturbation: Float[Values, " modes"]) -> Values:
         """`against` for the change of the table along the modes."""
-        core, weights = contract("p,pabr->abr", perturbation, modes.core), self._with_spins()
-        if len(weights) == 1:
-            operands = self.rate, modes.z, core, modes.spins, modes.masses, weights[0]
-            return contract("z,az,abr,bc,rvm,cvm->", *operands)
-        return self.against(contract("az,abr,bc,rvm->zcvm", modes.z, core, *modes[2:]))
+        core = contract("p,pabr->abr", perturbation, modes.core)
+        if self._evolves:
+            return self.against(contract("az,abr,bc,rvm->zcvm", modes.z, core, *modes[2:]))
+        operands = self.rate, modes.z, core, modes.spins, modes.masses
+        return self._after_rate(contract("z,az,abr,bc,rvm->cvm", *operands)[None], np.ones(1))
+
+    def _after_rate(self, table: Float[Values, "z terms depth m1"], rate: Values) -> Values:
+        if self.is_separable:
+            return self.over_masses(self.moments.summed(table[0], self._spin_q))
+        moments = self.moments.at(self._spin_q)
+        if self._spins_follow_m1:
+            return self._over_masses(total(self._on_rows(table) * moments, 1), rate)
+        if moments.shape[2:] == (1, 1) and len(table) > 1 and not self._masses_evolve:
+            weights = moments[..., 0, 0] * rate[:, None]
+            return self.over_masses(contract("zc,zcvm->vm", weights, table))
+        volumes = total(table * moments, 1)
+        if self._on_table is not None:
+            volumes = total(volumes * self._on_table, 1)[:, None]
+        return self._over_masses(self._interpolated(volumes), rate)
+
+    def over_masses(self, volumes: Float[Values, "depth m1"]) -> Values:
+        """The same, from a table that is summed over redshift and spins already."""
+        if self._on_table is not None:
+            volumes = (volumes * self._on_table).sum(axis=0, keepdims=True)
+        return self._over_masses(self._interpolated(volumes[None]), np.ones(1))
+
+    def _on_rows(self, table: Values) -> Values:
+        return self._interpolated(table if self._on_table is None else table * self._on_table)
+
+    def _interpolated(self, table: Float[Values, "*rest m1"]) -> Float[Values, "*rest rows"]:
+        return interpolate(table, self._place)
+
+    def _over_masses(self, volumes: Float[Values, "z depth rows"], rate: Values) -> Values:
+        volumes = volumes * (rate[:, None, None] * self._by_row)
+        if self._on_table is not None:
+            return total(volumes.ravel(), 0)
+        if self._by_node.ndim == 2:
+            return weighted_sum(total(volumes, 0), self._depth, self._by_node)
+        shares = cardinal(self._layout.depths, self._depth)
+        return (contract("zvn,vkn->zkn", volumes, shares) * self._by_node).sum()
 
     def log(self, amount: Values) -> Values:
         """ln VT from what `against` returned."""
         # Where nothing is detectable, interpolation may leave a little less than nothing.
-        return self.log_scale + log_or_minus_inf(xp.where(amount < 0, 0, amount))
+        log_scale = sum(block.log_scale for block in self._blocks)
+        return log_scale + log_or_minus_inf(xp.where(amount < 0, 0, amount))
+
+
+def _is_by_row(weights: Values) -> bool:
+    return weights.ndim == 1 or weights.shape[-2] == 1

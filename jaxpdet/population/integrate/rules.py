@@ -9,18 +9,19 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import Scalar, Values, constant, floats, xp
+from jaxpdet.kernels.arrays import Scalar, Values, constant, floats, is_traced, xp
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.describe.part import Rule, Window
 from jaxpdet.population.integrate import scan
 from jaxpdet.population.integrate.table import mass_scale
-from jaxpdet.population.integrate.windows import Windows
+from jaxpdet.population.integrate.windows import Box, Windows
 
 Point = Mapping[str, Values]
 
 _DEPTHS = np.array([0.01, 0.17, 0.43])  # of the lines along m1, in ln q over its range
-_SPIN_LINES = 32
+_SPIN_LINES = 24
+_DENSE_PANELS = 256
 _DENSER = 8  # of a scan that checks the nodes
 _GRADED = np.array([0, 1e-6, 1e-5, 1e-4, 5e-4, 2e-3, 7e-3])
 
@@ -32,12 +33,14 @@ class Block(NamedTuple):
         nodes: by variable.
         weights: arrays that broadcast. They are kept apart, as their product may be large.
         doubt: gives what a denser look says of the error in ln VT. It costs nothing until called.
+        products: as for a `Rule`.
     """
 
     nodes: Point
     weights: tuple[Values, ...]
     log_scale: Scalar = 0.0
     doubt: Callable[[], Scalar] = lambda: 0.0
+    products: tuple[tuple[Values, Values], ...] = ()
 
     @property
     def product(self) -> Values:
@@ -66,16 +69,16 @@ def part_rule(factor: Factor, window: Window) -> Rule:
             k, n = (*weights.shape, 0, 0)[:2]
             fits = weights.ndim == 2 and shapes in ([(n,), (k, n)], [(n,), (k, 1)])
         if fits:
-            return Rule(nodes, weights)
+            return Rule(nodes, weights, rule.products)
     raise InputError(
-        f"The rule of {factor.label} must return a jaxpdet.population.Rule with a tuple of nodes for "
-        f"{' and '.join(factor.own)}, in the shapes that help(Rule) gives."
+        f"The rule of {factor.label} must return a jaxpdet.population.Rule with a tuple of nodes "
+        f"for {' and '.join(factor.own)}, in the shapes that help(Rule) gives."
     )
 
 
 def _log_scan(factors: Sequence[Factor], point: Point) -> Values:
     logs = [constant(factor.at_nodes(point, has_gradient=False)) for factor in factors]
-    return sum(logs[1:], logs[0])
+    return sum(logs[1:], logs[0]) if logs else np.zeros(())
 
 
 def _gap(log_integrand: Callable[[Values], Values], *rules: tuple[Values, Values]) -> Values:
@@ -97,16 +100,18 @@ def mass_block(
     window = windows.masses(fineness if {("m1",), ("m1", "q")} & set(parts) else 1.0)
     doubt = Block({}, ()).doubt
     if ("m1", "q") in parts:
-        (m1, q), weights = part_rule(parts["m1", "q"], window)
+        (m1, q), weights, _ = part_rule(parts["m1", "q"], window)
         block = Block({"m1": m1, "q": q}, (weights,))
     else:
         if ("m1",) in parts:
-            (m1,), widths = part_rule(parts["m1",], window)
+            (m1,), widths, _ = part_rule(parts["m1",], window)
         else:
             m1, widths, doubt = _primaries(functions, window, windows, constant(z))
         ratios = window.given(m1)
         if ("q",) in parts:
-            (q,), heights = part_rule(parts["q",], replace(ratios, fineness=0.6 * ratios.fineness))
+            (q,), heights, _ = part_rule(
+                parts["q",], replace(ratios, fineness=0.6 * ratios.fineness)
+            )
         else:
             q, heights = _ratios(functions, ratios, m1, constant(z))
         block = Block({"m1": m1, "q": q}, (widths, heights), doubt=doubt)
@@ -116,7 +121,12 @@ def mass_block(
 
 
 def _primaries(
-    factors: Sequence[Factor], window: Window, windows: Windows, z: Values
+    factors: Sequence[Factor],
+    window: Window,
+    windows: Windows,
+    z: Values,
+    *,
+    is_dense: bool = False,
 ) -> tuple[Values, Values, Callable[[], Values]]:
     axis = scan.primary_axis(window, *windows.box[:2])
     factors = [factor for factor in factors if "m1" in factor.variables]
@@ -126,18 +136,21 @@ def _primaries(
     probes = xp.resize(probes, len(depths))
     low = constant(window.low)
 
-    def log_integrand(m1: Values) -> Float[Values, "m1 lines"]:
+    def log_integrand(m1: Values) -> Float[Values, "lines m1"]:
         point = {"m1": m1, "q": xp.exp(depths[:, None] * xp.log(low / m1)), "z": probes[:, None]}
         # The range of q, and so its integral, shrinks to nothing at the lowest mass.
         log = _log_scan(factors, point) + xp.log(mass_scale(m1) * xp.maximum(1 - low / m1, 1e-7))
-        return log.reshape(-1, len(m1)).T
+        return log.reshape(-1, len(m1))
 
-    points, slopes = axis.steps()
-    nodes = axis.nodes(log_integrand(points) + xp.log(slopes)[:, None] if axis.needs_scan else None)
+    if is_dense or not axis.needs_scan:
+        nodes = (axis._replace(panels=_DENSE_PANELS) if is_dense else axis).nodes(None)
+    else:
+        points, slopes = axis.steps()
+        nodes = axis.nodes(log_integrand(points) + xp.log(slopes))
 
     def doubt() -> Values:
         points, slopes = axis.steps(_DENSER)
-        return _gap(lambda m1: log_integrand(m1).T, nodes, (points, slopes / len(points)))
+        return _gap(log_integrand, nodes, (points, slopes / len(points)))
 
     return *nodes, doubt
 
@@ -152,7 +165,52 @@ def _ratios(
     q, _ = axis.steps()
     log = _log_scan(factors, {"m1": constant(m1), "q": q, "z": z[2 * len(z) // 3]})
     # One q is the slope, and VT falls about as the other.
-    return axis.nodes((log + 2 * xp.log(q))[:, None])
+    return axis.nodes((log + 2 * xp.log(q))[None])
+
+
+def are_independent(factors: Sequence[Factor], windows: Windows) -> bool:
+    """Whether the masses are a function of m1 times one of q, over the whole of a fixed box."""
+    limits = windows.low, windows.high
+    return (
+        not any(f.is_part or ("q" in f.variables and len(f.variables) > 1) for f in factors)
+        and not (is_traced(limits) or any(windows.edges[name] for name in ("m1", "m2", "q")))
+        and limits[0] == windows.box.m_low
+    )
+
+
+def independent_blocks(
+    factors: Sequence[Factor], windows: Windows, z: Values, rows: Floats, *, is_dense: bool
+) -> tuple[Block, Block]:
+    """Of m1, and of q at the primary masses `rows`. Apart, each is cheap enough to be dense."""
+    window = windows.masses()
+    of_q = [factor for factor in factors if "q" in factor.variables]
+    of_m1 = [factor for factor in factors if "q" not in factor.variables]
+    m1, widths, doubt = _primaries(of_m1, window, windows, constant(z), is_dense=is_dense)
+    primaries = Block({"m1": m1}, (widths,), doubt=doubt)
+    for factor in of_m1:
+        primaries = primaries.times(factor, {"z": z[:, None, None]})
+
+    def rule(denser: int) -> tuple[Values, Values]:
+        panels = np.linspace(0, 1, 14 * denser + 1) ** 1.5
+        depths, heights = Window(0.0, 1.0, (), window.given(rows).fineness).panels(panels, 8)
+        length = np.log(rows / windows.low)
+        q = np.exp(-depths[:, None] * length)
+        return q, heights[:, None] * length * q
+
+    def log_integrand(q: Values) -> Values:
+        return _log_scan(of_q, {"q": q}) + 2 * xp.log(q)
+
+    q, heights = rule(1)
+    ratios = Block(
+        {"q": q}, (heights,), doubt=lambda: _gap(log_integrand, (q, heights), rule(_DENSER))
+    )
+    for factor in of_q:
+        ratios = ratios.times(factor)
+    return primaries, ratios
+
+
+def redshift_count(box: Box) -> int:
+    return math.ceil(max(16, 6 * math.log1p(box.z_max / box.z_scale)))
 
 
 def redshift_block(factors: Sequence[Factor], windows: Windows) -> Block:
@@ -166,7 +224,7 @@ def redshift_block(factors: Sequence[Factor], windows: Windows) -> Block:
         z = scale * xp.expm1(nodes)
         return z, widths * (z + scale)
 
-    z, widths = rule(np.array([0, span]), math.ceil(max(16, 7.3 * span)))
+    z, widths = rule(np.array([0, span]), redshift_count(windows.box))
     block = Block({"z": z}, (widths,))
     for factor in factors:
         block = block.times(factor)
@@ -184,8 +242,8 @@ def spin_block(factor: Factor, windows: Windows) -> Block:
     """Of a factor in one or two spins that depends on nothing else. Shapes are those of `Rule`."""
     window = windows.spin(*factor.own)
     if factor.is_part:
-        nodes, weights = part_rule(factor, window)
-        return Block(dict(zip(factor.own, nodes, strict=True)), (weights,))
+        nodes, weights, products = part_rule(factor, window)
+        return Block(dict(zip(factor.own, nodes, strict=True)), (weights,), products=products)
     return (_one_spin if len(factor.own) == 1 else _two_spins)(factor, window).times(factor)
 
 
@@ -211,17 +269,17 @@ def _one_spin(factor: Factor, window: Window) -> Block:
 
 def _two_spins(factor: Factor, window: Window) -> Block:
     first, second = factor.own
-    axis, inner = scan.spin_axis(window, 191), scan.spin_axis(window.given(np.zeros(1)), 95)
+    axis, inner = scan.spin_axis(window, 127), scan.spin_axis(window.given(np.zeros(1)), 95)
     lines, heights = inner._replace(cells=_SPIN_LINES).steps()
 
-    def log_integrand(x: Values) -> Float[Values, "x lines"]:
-        return _log_scan([factor], {first: x[:, None], second: lines}) + xp.log(heights)
+    def log_integrand(x: Values) -> Float[Values, "lines x"]:
+        return _log_scan([factor], {first: x, second: lines[:, None]}) + xp.log(heights)[:, None]
 
     points, slopes = axis.steps()
-    x, widths = axis.nodes(log_integrand(points) + xp.log(slopes)[:, None])
+    x, widths = axis.nodes(log_integrand(points) + xp.log(slopes))
     points, slopes = (column[:, None] for column in inner.steps())
     rows = _log_scan([factor], {first: constant(x), second: points}) + xp.log(slopes)
-    y, heights_at_x = inner.nodes(rows[:, None])
+    y, heights_at_x = inner.nodes(rows[None])
 
     def doubt() -> Values:
         dense = [scan.spin_axis(w, 45).steps(_DENSER) for w in (window, window.given(np.zeros(1)))]

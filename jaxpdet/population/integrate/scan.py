@@ -20,6 +20,7 @@ from jaxpdet.population.describe.part import Window
 _EVEN_SHARE = 0.3  # of the panels, for pdet and for what the scan has missed
 _MANY_CUTS = 24
 _SMALL_SCAN = 256
+_FEW = 12
 
 
 class Axis(NamedTuple):
@@ -45,7 +46,7 @@ class Axis(NamedTuple):
         t = (np.arange(count) + 0.5) / count
         return constant(self.place(t.reshape(-1, *(1,) * len(self.window.shape))))
 
-    def nodes(self, scan: Float[Values, "cells lines ..."] | None) -> tuple[Values, Values]:
+    def nodes(self, scan: Float[Values, "lines cells ..."] | None) -> tuple[Values, Values]:
         """Nodes and widths, from ln of the integrand in t along one or more lines."""
         panels = math.ceil(self.panels * self.window.fineness)
         bounds = np.linspace(0, 1, panels + 1) if scan is None else _bounds(scan, panels)
@@ -120,10 +121,12 @@ def scaled(
 
 def _bounds(scan: Values, panels: int) -> Values:
     values, _ = scaled([xp.where(scan < np.inf, constant(scan), -np.inf)], axis=(0, 1))
-    third = values[3:] - values[:-3] + 3 * (values[1:-2] - values[2:-1])
+    third = values[:, 3:] - values[:, :-3] + 3 * (values[:, 1:-2] - values[:, 2:-1])
     # The fourth root gives each feature panels of its own, even if it holds little probability.
-    roughness = xp.sqrt(xp.sqrt(abs(third).sum(axis=1))) + 1e-12
-    cells = len(scan)
+    roughness = (
+        xp.sqrt(xp.sqrt(sum(abs(third)) if len(third) <= _FEW else abs(third).sum(axis=0))) + 1e-12
+    )
+    cells = scan.shape[1]
     if cells <= _SMALL_SCAN:
         below = contract("ec,c...->e...", _graded_sums(cells), roughness)
     else:

@@ -136,7 +136,8 @@ class Points(NamedTuple):
         for factor in blocks.spins:
             if factor.is_part:
                 nodes, shares = _picked(rules.spin_block(factor, windows), 1.0)
-                step = ([columns.pop(name) for name in factor.own][0] * _SET).astype(int)
+                column, *_ = map(columns.pop, factor.own)
+                step = (column * _SET).astype(int)
                 point |= {name: xp.take(x, step) for name, x in nodes.items()}
                 weights = weights * xp.take(shares, step)
             else:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxpdet.kernels.arrays import Values, contract, is_traced, on_device, xp
 from jaxpdet.kernels.binary import Binary
+from jaxpdet.kernels.derivatives import reciprocal
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.model import Model
@@ -41,12 +42,12 @@ class Layout(NamedTuple):
         fineness = box.resolution["pdet"]
         gently = fineness**0.6  # pdet is far smoother in spin than in mass
         spins = SpinBasis(
-            chi_eff=min(max(3, math.ceil(10 * gently)), _MOST_CHI_EFF_TERMS),
-            chi_p=max(2, math.ceil(3 * gently)) if model.form.uses_chi_p else 1,
-            component=min(math.ceil(13 * gently), 18),
+            chi_eff=min(max(3, math.ceil(12 * gently)), _MOST_CHI_EFF_TERMS),
+            chi_p=max(2, math.ceil(6 * gently)) if model.form.uses_chi_p else 1,
+            component=min(math.ceil(13 * gently), 17),
         )
-        masses = math.ceil(max(12, 6.6 * box.log_span) * fineness)
-        depths = math.ceil(max(8, 3.8 * box.log_span) * fineness)
+        masses = math.ceil(max(12, 8.2 * box.log_span) * fineness)
+        depths = math.ceil(max(8, 3.3 * box.log_span) * fineness)
         return cls(box.m_low, box.m_high, masses, depths, spins)
 
     def nodes(self) -> tuple[Floats, Floats]:
@@ -58,7 +59,7 @@ class Layout(NamedTuple):
 def mass_scale(m1: Float[Values, " *shape"]) -> Float[Values, " *shape"]:
     """Roughly how VT grows with mass. Dividing it out keeps the interpolation error relative."""
     squared = (m1 * (1 / 50)) ** 2
-    return squared * xp.sqrt(m1) / ((1 + squared) * (1 + squared * (1 / 16)))
+    return squared * xp.sqrt(m1) * reciprocal((1 + squared) * (1 + squared * (1 / 16)))
 
 
 @contextmanager
@@ -98,7 +99,7 @@ def spin_series(
 ) -> Float[Values, "a terms b c"]:
     """The Chebyshev coefficients of pdet in spin. Arguments broadcast to (a, 1, b, c)."""
     chi_eff, chi_p = (spin[:, None, None] for spin in spins.nodes())
-    series = np.kron(to_coefficients(spins.chi_eff), to_coefficients(spins.chi_p))
+    series = np.kron(to_coefficients(spins.chi_eff), to_coefficients(spins.chi_p))[spins.kept]
     pdet = pdet_at(model, mass_1, mass_2, chi_eff, chi_p, distance)
     return contract("cn,znvm->zcvm", series, pdet)
 

@@ -51,6 +51,7 @@ class Windows(NamedTuple):
     high: Scalar
     edges: Mapping[str, tuple[Scalar, ...]]
     spin_ranges: Mapping[str, tuple[float, float]] = SPIN_RANGES
+    cuts_secondary: bool = True  # False if the population is known to end above `low`
 
     @classmethod
     def of(cls, population: Population, box: Box) -> Self:
@@ -58,7 +59,14 @@ class Windows(NamedTuple):
             default if limit is None else floats(limit)
             for limit, default in ((population.m_min, box.m_low), (population.m_max, box.m_high))
         )
-        return cls(box, low, high, _edges(population, box))
+        own = getattr(population._factors[0].function, "mass_limits", (None, None))[0]
+        is_own = (
+            own is not None
+            and population._factors[0].is_part
+            and population._factors[0].own == ("m1", "q")
+            and (population.m_min is None or _identity(population.m_min) == _identity(own))
+        )
+        return cls(box, low, high, _edges(population, box), cuts_secondary=not is_own)
 
     def masses(self, fineness: float = 1.0) -> Window:
         """Of m1, and then of q."""
@@ -66,7 +74,8 @@ class Windows(NamedTuple):
 
         def ratios(m1: Values) -> Window:
             cuts = (*self.edges["q"], *(m2 / m1 for m2 in self.edges["m2"]))
-            return Window(xp.minimum(self.low / m1, 1.0), 1.0, cuts, resolution["q"])
+            low = xp.minimum(self.low / m1, 1.0) if self.cuts_secondary else np.zeros(m1.shape)
+            return Window(low, 1.0, cuts, resolution["q"])
 
         return Window(self.low, self.high, self.edges["m1"], resolution["m1"] * fineness, ratios)
 

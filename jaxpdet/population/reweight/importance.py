@@ -194,7 +194,7 @@ class Importance:
 
 
 def in_blocks(lengths: NDArray[np.integer], size: int) -> tuple[Floats, Floats, Floats]:
-    """Cut groups of rows into blocks of one size: the row in each place, if it is real, and whose."""
+    """Cut groups of rows into equal blocks: the row in each place, if it is real, and whose."""
     counts = -(-lengths // size)
     groups = np.repeat(np.arange(len(lengths)), counts)
     within = (np.arange(len(groups)) - (counts.cumsum() - counts)[groups])[:, None]
