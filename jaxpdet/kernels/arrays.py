@@ -97,6 +97,12 @@ def total(values: Values, axis: int) -> Any:
     return contract("a,a...->...", np.ones(values.shape[axis]), xp.moveaxis(values, axis, 0))
 
 
+def tally(index: Values, weights: Values | None, length: int) -> Any:
+    """`bincount`, with a fixed length."""
+    size = {"length" if is_traced(index, weights) else "minlength": length}
+    return xp.bincount(index, weights, **size)
+
+
 def log_or_minus_inf(value: Scalar) -> Any:
     """The logarithm, with a zero gradient at 0."""
     return xp.where(value == 0, -np.inf, xp.log(xp.where(value == 0, 1, value)))

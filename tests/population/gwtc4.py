@@ -92,7 +92,7 @@ def secondary_nodes(p, m1):
 
 
 def log_vt(model, p, cosmology=LVK, z_max=1.9):
-    """A plain sum over masses and redshift at zero spin, times a Sobol mean of what spins add."""
+    """A plain sum over masses and redshift, times a Sobol mean of what the spins change."""
     m1, first = primary_nodes(p)
     m2, second = secondary_nodes(p, m1)
     m1, m2, weights = np.repeat(m1, m2.shape[1]), m2.ravel(), (first[:, None] * second).ravel()
@@ -109,21 +109,22 @@ def log_vt(model, p, cosmology=LVK, z_max=1.9):
                 mass_1_detector=heavier,
                 mass_2_detector=lighter,
                 luminosity_distance=distance,
-                **(
-                    {name: x[:, None] for name, x in spins.items()}
-                    or {"chi_eff": 0.0, "chi_p": 0.0}
-                ),
+                **({name: np.reshape(x, (-1, 1)) for name, x in spins.items()}),
             )
         return np.asarray(pdet) @ shells
 
-    still = volumes(m1, m2)[: len(m1)]
-    below = np.cumsum(weights * still)
-    u = stats.qmc.Sobol(5, seed=1).random_base2(15).T
+    # Any guide will do. One that allows for large spins keeps the ratio below from wild values.
+    trials = [{"chi_eff": x * p["mu_chi"], "chi_p": 0.6 * p["mu_chi"]} for x in (0, 0.7)]
+    guide = sum(volumes(m1, m2, **spins) for spins in trials)[: len(m1)]
+    order = np.lexsort((m2 / m1, np.floor(3 * np.log(m1))))  # so that neighbours are alike
+    m1, m2, weights, guide = m1[order], m2[order], weights[order], guide[order]
+    below = np.cumsum(weights * guide)
+    u = stats.qmc.Sobol(5, seed=1).random_base2(14).T
     index = np.searchsorted(below, u[0] * below[-1])
     a_1, a_2 = _cut_gaussian(p["mu_chi"], p["sigma_chi"], 0, 1).ppf(u[1:3])
     gain = 0.0
     peaked = _cut_gaussian(p["mu_t"], p["sigma_t"], -1, 1).ppf(u[3:])
     for share, tilts in ((p["zeta"], peaked), (1 - p["zeta"], 2 * u[3:] - 1)):
         spins = {"a_1": a_1, "a_2": a_2, "cos_tilt_1": tilts[0], "cos_tilt_2": tilts[1]}
-        gain += share * np.mean(volumes(m1[index], m2[index], **spins) / still[index])
+        gain += share * np.mean(volumes(m1[index], m2[index], **spins) / guide[index])
     return np.log(below[-1] * gain)

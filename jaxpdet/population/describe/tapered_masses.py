@@ -91,27 +91,23 @@ class TaperedMasses:
             bounds = inserted(bend, bounds)
         in_logs = both.mapped(lambda mass: xp.log(xp.maximum(mass, 1e-9) * reciprocal(low)))
         logs, widths = in_logs.panels([0.0, *xp.log(stacked(bounds[1:]) * reciprocal(low))], _NODES)
-        broad = widths * low * xp.exp(continuum.log_density(logs) + logs)
-        continuum_norm = 1.0 if continuum.has_norm else broad[:, 0].sum()
+        logs, widths = logs.T, widths.T  # XLA vectorises along the last axis
+        stretch = xp.exp(logs)
+        broad = widths * low * stretch * xp.exp(continuum.log_density(logs))
+        continuum_norm = 1.0 if continuum.has_norm else broad[0].sum()
+        broad = broad * self.taper(low * (stretch - 1))
 
-        peaks = Gaussian(*(x[:, None] for x in peaks))
-        steps, heights = peaks.panels(both, _NODES, splits=[low + width])
-        peak_norms = heights[..., :1].sum(axis=0)
+        steps, heights = Gaussian(*(x[:, None] for x in peaks)).panels(both, _NODES, [low + width])
+        steps, heights = steps.T, heights.T
+        peak_norms = heights[0].sum(axis=-1)
+        excess = (peaks.centre - low)[:, None] + peaks.width[:, None] * steps
+        heights = heights * self.taper(excess)
 
-        def joined(broad: Values, peaked: Values) -> Float[Values, "n whole_and_part"]:
-            return xp.concatenate([broad, peaked.reshape(-1, broad.shape[1])])
-
-        excess = joined(low * (xp.exp(logs) - 1), (peaks.centre - low) + peaks.width * steps)
-        weights = joined(
-            broad * (continuum.share * reciprocal(continuum_norm)),
-            heights * (self.peak_shares[:, None] * reciprocal(peak_norms)),
+        shares = (
+            continuum.share * reciprocal(continuum_norm),
+            self.peak_shares * reciprocal(peak_norms),
         )
-        weights = weights * self.taper(excess)
-        norm = weights[:, 0].sum()
-        return _Primaries(
-            low + excess[:, -1],
-            weights[:, -1] * reciprocal(norm),
-            continuum_norm,
-            peak_norms[:, 0],
-            norm,
-        )
+        norm = shares[0] * broad[0].sum() + (shares[1] * heights[0].sum(axis=-1)).sum()
+        masses = xp.concatenate([low * stretch[-1], *(low + excess[-1])])
+        weights = xp.concatenate([shares[0] * broad[-1], *(shares[1][:, None] * heights[-1])])
+        return _Primaries(masses, weights * reciprocal(norm), continuum_norm, peak_norms, norm)

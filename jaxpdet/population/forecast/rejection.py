@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpdet.kernels.arrays import Values, is_compiling, is_traced, on_device, xp
+from jaxpdet.kernels.arrays import Values, is_compiling, is_traced, on_device, tally, xp
 
 Columns = dict[str, Values]
 # Takes a value and a cell of each axis to the rows, and to ln of their density in those axes.
@@ -45,25 +45,20 @@ class Drawn(NamedTuple):
     is_defined: Values  # False if the density was NaN or infinite
 
 
-def _count(index: Values, weights: Values, length: int) -> Values:
-    size = {"length" if is_traced(index, weights) else "minlength": length}
-    return xp.bincount(index, weights, **size)
-
-
 def _largest(scores: Values, count: int) -> Values:
     return jax.lax.top_k(scores, count)[1] if is_traced(scores) else np.argsort(-scores)[:count]
 
 
-def _propose(cells: Cells, tally: Values, u: Values) -> tuple[Values, Values, Values]:
+def _propose(cells: Cells, learnt: Values, u: Values) -> tuple[Values, Values, Values]:
     """Values, their cells, and their weights. Every cell that counts gets a slot or more."""
     counts = cells.masses > 0
     # Smoothed and mixed with a flat law, so that no tail is starved of draws.
-    padded = xp.pad(tally, 1)
-    share = counts * (0.7 * tally + 0.15 * (padded[2:] + padded[:-2]))
+    padded = xp.pad(learnt, 1)
+    share = counts * (0.7 * learnt + 0.15 * (padded[2:] + padded[:-2]))
     share = share / (share.sum() + 1e-30)
-    slots = counts * (1 + xp.floor(share * (_SLOTS - len(tally))))
+    slots = counts * (1 + xp.floor(share * (_SLOTS - len(learnt))))
     ends = xp.cumsum(slots)
-    owner = xp.minimum((np.arange(_SLOTS)[:, None] >= ends).sum(axis=1), len(tally) - 1)
+    owner = xp.minimum((np.arange(_SLOTS)[:, None] >= ends).sum(axis=1), len(learnt) - 1)
     slot = xp.minimum(xp.floor(u[0] * ends[-1]), ends[-1] - 1).astype(np.int32)
     cell = xp.take(owner, slot)
     weights = cells.masses * ends[-1] / xp.maximum(slots, 1)
@@ -105,7 +100,7 @@ def draw(
         weights = xp.exp(power * (logs - xp.where(top > -np.inf, top, 0)))
         weights = weights / (weights.sum() + 1e-30)
         tallies = [
-            xp.where(is_learning, 0.3 * old + 0.7 * _count(cell, weights, len(old)), old)
+            xp.where(is_learning, 0.3 * old + 0.7 * tally(cell, weights, len(old)), old)
             for old, cell in zip(state.tallies, cells, strict=True)
         ]
         scores = xp.concatenate(

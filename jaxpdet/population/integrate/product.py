@@ -151,30 +151,25 @@ class Integrand:
         return self._after_rate(contract("z,az,abr,bc,rvm->cvm", *operands)[None], np.ones(1))
 
     def _after_rate(self, table: Float[Values, "z terms depth m1"], rate: Values) -> Values:
-        if self.is_separable:
-            return self.over_masses(self.moments.summed(table[0], self._spin_q))
+        if self.moments.values.shape[2:] == (1, 1, 1) and not self._spins_follow_m1:
+            return self._after_spins(self.moments.summed(table, self._layout.nodes()[1]), rate)
         moments = self.moments.at(self._spin_q)
         if self._spins_follow_m1:
-            return self._over_masses(total(self._on_rows(table) * moments, 1), rate)
+            table = table if self._on_table is None else table * self._on_table
+            return self._over_masses(total(interpolate(table, self._place) * moments, 1), rate)
         if moments.shape[2:] == (1, 1) and len(table) > 1 and not self._masses_evolve:
             weights = moments[..., 0, 0] * rate[:, None]
             return self.over_masses(contract("zc,zcvm->vm", weights, table))
-        volumes = total(table * moments, 1)
-        if self._on_table is not None:
-            volumes = total(volumes * self._on_table, 1)[:, None]
-        return self._over_masses(self._interpolated(volumes), rate)
+        return self._after_spins(total(table * moments, 1), rate)
 
     def over_masses(self, volumes: Float[Values, "depth m1"]) -> Values:
         """The same, from a table that is summed over redshift and spins already."""
+        return self._after_spins(volumes[None], np.ones(1))
+
+    def _after_spins(self, volumes: Float[Values, "z depth m1"], rate: Values) -> Values:
         if self._on_table is not None:
-            volumes = (volumes * self._on_table).sum(axis=0, keepdims=True)
-        return self._over_masses(self._interpolated(volumes[None]), np.ones(1))
-
-    def _on_rows(self, table: Values) -> Values:
-        return self._interpolated(table if self._on_table is None else table * self._on_table)
-
-    def _interpolated(self, table: Float[Values, "*rest m1"]) -> Float[Values, "*rest rows"]:
-        return interpolate(table, self._place)
+            volumes = total(volumes * self._on_table, 1)[:, None]
+        return self._over_masses(interpolate(volumes, self._place), rate)
 
     def _over_masses(self, volumes: Float[Values, "z depth rows"], rate: Values) -> Values:
         volumes = volumes * (rate[:, None, None] * self._by_row)

@@ -20,7 +20,7 @@ from jaxpdet.population.integrate.windows import Box, Windows
 Point = Mapping[str, Values]
 
 _DEPTHS = np.array([0.01, 0.17, 0.43])  # of the lines along m1, in ln q over its range
-_SPIN_LINES = 24
+_SPIN_LINES = np.array([3, 6])  # in eighths of the range
 _DENSE_PANELS = 256
 _DENSER = 8  # of a scan that checks the nodes
 _GRADED = np.array([0, 1e-6, 1e-5, 1e-4, 5e-4, 2e-3, 7e-3])
@@ -160,6 +160,8 @@ def _ratios(
 ) -> tuple[Values, Values]:
     axis = scan.ratio_axis(window)
     factors = [factor for factor in factors if "q" in factor.variables]
+    if any("z" in factor.variables for factor in factors):
+        axis = axis._replace(order=4)  # it is evaluated anew at each redshift
     if not (axis.needs_scan and factors):
         return axis.nodes(None)
     q, _ = axis.steps()
@@ -210,7 +212,7 @@ def independent_blocks(
 
 
 def redshift_count(box: Box) -> int:
-    return math.ceil(max(16, 6 * math.log1p(box.z_max / box.z_scale)))
+    return 2 * math.ceil(max(8, 3 * math.log1p(box.z_max / box.z_scale)))
 
 
 def redshift_block(factors: Sequence[Factor], windows: Windows) -> Block:
@@ -269,26 +271,33 @@ def _one_spin(factor: Factor, window: Window) -> Block:
 
 def _two_spins(factor: Factor, window: Window) -> Block:
     first, second = factor.own
-    axis, inner = scan.spin_axis(window, 127), scan.spin_axis(window.given(np.zeros(1)), 95)
-    lines, heights = inner._replace(cells=_SPIN_LINES).steps()
-
-    def log_integrand(x: Values) -> Float[Values, "lines x"]:
-        return _log_scan([factor], {first: x, second: lines[:, None]}) + xp.log(heights)[:, None]
-
-    points, slopes = axis.steps()
-    x, widths = axis.nodes(log_integrand(points) + xp.log(slopes))
-    points, slopes = (column[:, None] for column in inner.steps())
-    rows = _log_scan([factor], {first: constant(x), second: points}) + xp.log(slopes)
-    y, heights_at_x = inner.nodes(rows[None])
+    if first == "chi_eff":
+        # The usual priors keep these two broad, and fixed nodes take half the time of a scan.
+        x, widths = window.panels(np.linspace(-1, 1, 13), 8)
+        y, heights = window.given(x).panels(np.linspace(0, 1, 7), 8)
+    else:
+        # The two bodies tend to be alike, so they share nodes, and one line is the diagonal.
+        axis = scan.spin_axis(window, 255)
+        points, slopes = axis.steps()
+        across = np.broadcast_to(points[_SPIN_LINES * len(points) // 8, None], (2, len(points)))
+        along = np.broadcast_to(points, across.shape)
+        lines = {
+            first: np.vstack([points, along, across]),
+            second: np.vstack([points, across, along]),
+        }
+        log = _log_scan([factor], lines)
+        top = xp.max(xp.where(log < np.inf, log, -np.inf), axis=1, keepdims=True)
+        x, widths = y, heights = axis.nodes(log - xp.maximum(top, -1e30) + np.log(slopes))
+    y, heights = y[:, None], heights[:, None]
 
     def doubt() -> Values:
         dense = [scan.spin_axis(w, 45).steps(_DENSER) for w in (window, window.given(np.zeros(1)))]
         log = _log_scan([factor], {first: dense[0][0], second: dense[1][0][:, None]})
         cells = dense[0][1] * dense[1][1][:, None] / log.size
         own = _log_scan([factor], constant({first: x, second: y}))
-        return scan.gap(scan.log_total(log, cells), scan.log_total(own, widths * heights_at_x))
+        return scan.gap(scan.log_total(log, cells), scan.log_total(own, widths * heights))
 
-    return Block({first: x, second: y}, (widths, heights_at_x), doubt=doubt)
+    return Block({first: x, second: y}, (widths, heights), doubt=doubt)
 
 
 def spin_grid(factor: Factor, windows: Windows, count: int, conditions: Point) -> Block:

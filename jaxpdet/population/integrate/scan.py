@@ -19,8 +19,7 @@ from jaxpdet.population.describe.part import Window
 
 _EVEN_SHARE = 0.3  # of the panels, for pdet and for what the scan has missed
 _MANY_CUTS = 24
-_SMALL_SCAN = 256
-_FEW = 12
+_SMALL_SCAN = 400
 
 
 class Axis(NamedTuple):
@@ -79,7 +78,7 @@ def primary_axis(window: Window, lowest: float, highest: float) -> Axis:
         share = xp.clip(xp.log(xp.maximum(mass, 1e-9) / window.low) / span, 0, 1)
         return 2 * share / (1 + bend + xp.sqrt((1 + bend) ** 2 - 4 * bend * share))
 
-    return Axis(_unit(window, to_unit), place, cells=1023, panels=24, order=6)
+    return Axis(_unit(window, to_unit), place, cells=1023, panels=22, order=6)
 
 
 def ratio_axis(window: Window) -> Axis:
@@ -91,7 +90,7 @@ def ratio_axis(window: Window) -> Axis:
         return q, q * span
 
     unit = _unit(window, lambda q: 1 + xp.log(xp.maximum(q, 1e-9)) / span)
-    return Axis(unit, place, cells=47, panels=5, order=5)
+    return Axis(unit, place, cells=47, panels=4, order=6)
 
 
 def spin_axis(window: Window, cells: int) -> Axis:
@@ -123,9 +122,7 @@ def _bounds(scan: Values, panels: int) -> Values:
     values, _ = scaled([xp.where(scan < np.inf, constant(scan), -np.inf)], axis=(0, 1))
     third = values[:, 3:] - values[:, :-3] + 3 * (values[:, 1:-2] - values[:, 2:-1])
     # The fourth root gives each feature panels of its own, even if it holds little probability.
-    roughness = (
-        xp.sqrt(xp.sqrt(sum(abs(third)) if len(third) <= _FEW else abs(third).sum(axis=0))) + 1e-12
-    )
+    roughness = xp.sqrt(xp.sqrt(sum(abs(third)))) + 1e-12
     cells = scan.shape[1]
     if cells <= _SMALL_SCAN:
         below = contract("ec,c...->e...", _graded_sums(cells), roughness)

@@ -18,6 +18,7 @@ from jaxpdet.kernels.arrays import (
     is_traced,
     log_or_minus_inf,
     stacked,
+    tally,
     xp,
 )
 from jaxpdet.kernels.binary import effective_spin, spins_from_components
@@ -31,26 +32,18 @@ from jaxpdet.population.integrate.blocks import Blocks
 from jaxpdet.population.integrate.product import Region
 from jaxpdet.population.integrate.rules import Block
 from jaxpdet.population.integrate.table import mass_scale, pdet_at
-from jaxpdet.population.integrate.windows import Box, Windows
+from jaxpdet.population.integrate.windows import Windows
 
 _SET = 4096  # points that are evenly spread by themselves
 _SETS = 8
 
 
-def point_count(box: Box) -> int:
-    fineness = max(box.resolution[axis] for axis in ("m1", "q", "z", "spins"))
-    return _SET * max(4, round(_SETS * fineness**2))
-
-
 @lru_cache(maxsize=4)
-def _sobol(count: int, dimensions: int) -> Float[np.ndarray, "dimensions sets points"]:
+def _sobol(sets: int, size: int, dimensions: int) -> Float[np.ndarray, "dimensions sets size"]:
     from scipy.stats import qmc
 
-    points = qmc.Sobol(dimensions, rng=count).random_base2(math.ceil(math.log2(count)))[:count]
-    points = np.clip(points, 1e-7, 1 - 1e-7).reshape(-1, _SET, dimensions)
-    # Each set has one point in every step of the first variable, and they stand in that order.
-    order = np.argsort(points[..., :1], axis=1)
-    return np.moveaxis(np.take_along_axis(points, order, axis=1), -1, 0)
+    points = qmc.Sobol(dimensions, rng=sets).random_base2(math.ceil(math.log2(sets * size)))
+    return np.clip(points[: sets * size].T, 1e-7, 1 - 1e-7).reshape(dimensions, sets, size)
 
 
 def _dragged(
@@ -78,14 +71,16 @@ def _dragged(
     return moved, slope
 
 
-def _picked(block: Block, importance: Scalar) -> tuple[dict[str, Values], Values]:
-    """One node of a rule for each step of a set, drawn by importance, with its weight."""
+def _picked(block: Block, importance: Scalar, u: Floats) -> tuple[dict[str, Values], Values]:
+    """A node of a rule for each `u`, drawn by importance, with its weight."""
     weights = block.product
     flat = xp.ravel(weights.T)
     chance = xp.ravel(constant(abs(weights) * importance).T)
     chance = 0.9 * chance / (chance.sum() + 1e-30) + 0.1 / len(chance)
     below = xp.cumsum(chance)
-    index = xp.searchsorted(below, (np.arange(_SET) + 0.5) / _SET * below[-1])
+    # A table of even steps, as a search for each point would take longer than all the rest.
+    starts = xp.round(below[:-1] / below[-1] * u.size).astype(np.int32)
+    index = xp.take(xp.cumsum(tally(starts, None, u.size + 1)), (u * u.size).astype(int))
     nodes = {
         name: xp.take(xp.ravel(xp.broadcast_to(x, weights.shape).T), index)
         for name, x in block.nodes.items()
@@ -116,14 +111,18 @@ class Points(NamedTuple):
             for name in f.own
             if name not in ("m1", "q", "z")
         ]
-        u = _sobol(point_count(windows.box), 3 + len(spins)).copy()
+        fineness = max(x for axis, x in windows.box.resolution.items() if axis != "pdet")
+        has_part = any(factor.is_part for factor in blocks.masses)
+        # A part's nodes lie better than fixed ones, but cost more, as pdet moves with them.
+        size = _SET // 2 if has_part else _SET
+        u = _sobol(2 * max(2, round(_SETS / 2 * fineness**2)), size, 3 + len(spins)).copy()
         log_scale: Scalar = 0.0
 
-        if any(factor.is_part for factor in blocks.masses):
+        if has_part:
             functions += [factor for factor in blocks.masses if "z" in factor.variables]
             steady = [factor for factor in blocks.masses if "z" not in factor.variables]
             block = rules.mass_block(steady, windows, np.zeros(1), fineness=2.0)
-            point, weights = _picked(block, mass_scale(block.nodes["m1"]) * block.nodes["q"])
+            point, weights = _picked(block, mass_scale(block.nodes["m1"]) * block.nodes["q"], u[0])
             log_scale, product = block.log_scale, constant(point["m1"] ** 2 * point["q"])
         else:
             functions += blocks.masses
@@ -135,11 +134,9 @@ class Points(NamedTuple):
         columns = dict(zip(spins, u[3:], strict=True))
         for factor in blocks.spins:
             if factor.is_part:
-                nodes, shares = _picked(rules.spin_block(factor, windows), 1.0)
                 column, *_ = map(columns.pop, factor.own)
-                step = (column * _SET).astype(int)
-                point |= {name: xp.take(x, step) for name, x in nodes.items()}
-                weights = weights * xp.take(shares, step)
+                nodes, shares = _picked(rules.spin_block(factor, windows), 1.0, column)
+                point, weights = point | nodes, weights * shares
             else:
                 functions.append(factor)
         for variable, column in columns.items():

@@ -23,7 +23,6 @@ from jaxpdet.population.integrate.interpolation import (
     summed_terms,
 )
 
-_SHARE_NODES = 10
 _IN_PLANE_NODES = 3  # for each node of `SpinBasis.component`
 
 
@@ -84,12 +83,13 @@ class Moments(NamedTuple):
             return contract("bcz,bqm->zcqm", self.values[..., 0, 0], shares)
         return xp.swapaxes((self.values * shares[:, None, None]).sum(axis=0), 0, 1)
 
-    def summed(self, table: Float[Values, "terms q m1"], q: Float[Values, "q m1"]) -> Values:
+    def summed(self, table: Float[Values, "z terms q m1"], q: Floats) -> Float[Values, "z q m1"]:
         """A table, summed over the spins, for moments that depend on nothing else."""
         # Flat, as XLA does not vectorise a loop that reshapes.
-        at_nodes = contract("bc,cx->bx", self.values[..., 0, 0, 0], table.reshape(len(table), -1))
-        shares = cardinal(len(self.values), (2 * q / (1 + q)).ravel())
-        return total(at_nodes * shares, 0).reshape(q.shape)
+        flat = xp.swapaxes(table, 0, 1).reshape(table.shape[1], -1)
+        at_nodes = contract("bc,cx->bx", self.values[..., 0, 0, 0], flat)
+        shares = np.tile(cardinal(len(self.values), (2 * q / (1 + q)).ravel()), len(table))
+        return total(at_nodes * shares, 0).reshape(len(table), *q.shape)
 
 
 def spin_moments(rules: Sequence[SpinRule], basis: SpinBasis) -> Moments:
@@ -156,7 +156,7 @@ def spin_moments(rules: Sequence[SpinRule], basis: SpinBasis) -> Moments:
 
 def _binomials(count: int) -> Float[np.ndarray, "nodes degree j k"]:
     """Takes spin_1z^j spin_2z^k to the Chebyshev polynomials of chi_eff. It is exact."""
-    share = chebyshev_nodes(_SHARE_NODES * count // 12 + 1) / 2  # q / (1 + q)
+    share = chebyshev_nodes(2 * count // 3) / 2  # q / (1 + q)
     monomials = np.zeros((count, count))
     for degree in range(count):
         monomials[degree, : degree + 1] = series.cheb2poly(np.eye(degree + 1)[degree])

@@ -43,11 +43,12 @@ class Layout(NamedTuple):
         gently = fineness**0.6  # pdet is far smoother in spin than in mass
         spins = SpinBasis(
             chi_eff=min(max(3, math.ceil(12 * gently)), _MOST_CHI_EFF_TERMS),
-            chi_p=max(2, math.ceil(6 * gently)) if model.form.uses_chi_p else 1,
+            chi_p=max(2, math.ceil(5 * gently)) if model.form.uses_chi_p else 1,
             component=min(math.ceil(13 * gently), 17),
         )
         masses = math.ceil(max(12, 8.2 * box.log_span) * fineness)
-        depths = math.ceil(max(8, 3.3 * box.log_span) * fineness)
+        # An even number, which XLA can share between two threads without giving up vectors.
+        depths = 2 * math.ceil(max(4, 1.7 * box.log_span) * fineness)
         return cls(box.m_low, box.m_high, masses, depths, spins)
 
     def nodes(self) -> tuple[Floats, Floats]:
