@@ -10,19 +10,21 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdet.adapters._audit import Audit, Record, audit
 from jaxpdet.errors import InputError
 from jaxpdet.fitting.campaigns import Campaigns
 from jaxpdet.fitting.likelihood import log_likelihood_function
 from jaxpdet.model.forms.base import SigmoidForm
 from jaxpdet.model.inputs import is_traced
 from jaxpdet.model.model import Model
+from jaxpdet.population import Estimate, InjectionEstimate
 
-__all__ = ["campaign_posterior", "sample_perturbation", "selection_factor"]
+__all__ = ["Audit", "audit", "campaign_posterior", "sample_perturbation", "selection_factor"]
 
 
 def selection_factor(
     *,
-    log_vt: ArrayLike,
+    log_vt: Estimate | InjectionEstimate | ArrayLike,
     n_events: ArrayLike,
     local_rate: ArrayLike | None = None,
     name: str = "selection",
@@ -30,13 +32,21 @@ def selection_factor(
     """Add the selection half of the likelihood, to go with `Events.log_likelihood`.
 
     Args:
-        log_vt: ln of VT in Gpc^3 yr, from `SelectionTerm.log_vt` or `InjectionTerm.log_vt`.
+        log_vt: the `estimate` of a `SelectionTerm` or an `InjectionTerm`. Its checks are then
+            recorded with every draw, for `audit`; they add nothing to the cost of a gradient. Or
+            ln of VT in Gpc^3 yr alone.
         n_events: the number N of events in the other half.
         local_rate: R(z = 0) in Gpc^-3 yr^-1, for the factor N ln R - R VT. Give 1 if the
             population already holds its rates. With None the rate is marginalised under a
             log-uniform prior, for the factor -N ln VT; given VT, it then follows Gamma(N, 1) / VT.
-        name: of the factor's site.
+        name: of the factor's site. The records are the sites `name` + `_log_vt`, `_error`,
+            `_outside_domain`, `_beyond_range` and `_count`.
     """
+    checks = None
+    if isinstance(log_vt, Estimate):
+        log_vt, *checks = log_vt
+    elif isinstance(log_vt, InjectionEstimate):
+        log_vt, checks = log_vt.log_vt, [jnp.sqrt(log_vt.log_vt_variance), 0.0, 0.0]
     for label, value in (("log_vt", log_vt), ("n_events", n_events), ("local_rate", local_rate)):
         if isinstance(value, tuple) or np.ndim(value):  # type: ignore[arg-type]
             raise InputError(f"{label} must be one number; got {value!r}.")
@@ -50,12 +60,17 @@ def selection_factor(
     if local_rate is None:
         # A population that cannot be detected cannot have given these events.
         factor = jnp.where(log_vt == -jnp.inf, -jnp.inf, -log_vt * n_events)
+        count = n_events
     else:
         if not is_traced(local_rate) and not np.asarray(local_rate) > 0:
             raise InputError(f"local_rate must be positive (not a log); got {local_rate}.")
         log_rate = jnp.log(local_rate)
-        factor = n_events * log_rate - jnp.exp(log_rate + log_vt)
+        count = jnp.exp(log_rate + log_vt)
+        factor = n_events * log_rate - count
     numpyro.factor(name, factor)
+    if checks is not None:
+        for field, value in zip(Record._fields, (log_vt, *checks, count), strict=True):
+            numpyro.deterministic(f"{name}_{field}", jnp.asarray(value, float))
 
 
 def _mode_count(model: Model) -> int:

@@ -4,7 +4,9 @@ What is known is worked out by NumPy, at once and in float64. So a call outside 
 nothing, and inside jit only what depends on a parameter reaches the compiled program.
 """
 
+import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -95,6 +97,12 @@ def total(values: Values, axis: int) -> Any:
     if values.shape[axis] == 1 or not is_traced(values):
         return values.sum(axis=axis)
     return contract("a,a...->...", np.ones(values.shape[axis]), xp.moveaxis(values, axis, 0))
+
+
+def summed_terms(terms: Values, factors: Values | None = None) -> Values:
+    """Over the first axis, term by term: XLA takes several times as long to sum a large array."""
+    rows = terms if factors is None else map(operator.mul, terms, factors)
+    return reduce(operator.add, rows)
 
 
 def tally(index: Values, weights: Values | None, length: int) -> Any:

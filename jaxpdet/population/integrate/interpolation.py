@@ -1,7 +1,6 @@
 """Polynomials through Chebyshev nodes on [0, 1], at fixed or traced points."""
 
-import operator
-from functools import cache, partial, reduce
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from jaxpdet.kernels.arrays import Values, contract, is_traced, on_device, xp
+from jaxpdet.kernels.arrays import Values, contract, is_traced, on_device, summed_terms, xp
 from jaxpdet.kernels.quadrature import Floats
 
 
@@ -143,12 +142,6 @@ def weighted_sum(
     if not is_traced(x):
         return contract("jn,jkn,kn->", values, cardinal(len(values), x), weights)
     return _traced_sum(*map(on_device, (values, *xp.broadcast_arrays(x, weights))))
-
-
-def summed_terms(terms: Values, factors: Values | None = None) -> Values:
-    """Over the first axis, term by term: XLA takes several times as long to sum a large array."""
-    rows = terms if factors is None else map(operator.mul, terms, factors)
-    return reduce(operator.add, rows)
 
 
 @jax.custom_jvp

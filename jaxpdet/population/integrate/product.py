@@ -9,8 +9,17 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from jaxpdet.kernels.arrays import Scalar, Values, between, contract, log_or_minus_inf, total, xp
-from jaxpdet.kernels.derivatives import in_forward_mode
+from jaxpdet.kernels.arrays import (
+    Scalar,
+    Values,
+    between,
+    contract,
+    is_traced,
+    log_or_minus_inf,
+    total,
+    xp,
+)
+from jaxpdet.kernels.derivatives import bilinear, in_forward_mode
 from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.integrate import rules
 from jaxpdet.population.integrate.blocks import Blocks
@@ -140,6 +149,10 @@ class Integrand:
         if self.is_separable and len(self.moments.values) == 1:
             weights = self.rate[:, None] * self.moments.values.ravel()
             return self.over_masses(contract("zc,zcvm->vm", weights, table))
+        if self.is_separable and is_traced(self.rate) and not is_traced(table):
+            shares = self.moments.flat(self._layout.nodes()[1])
+            flat = table.reshape(*table.shape[:2], -1)
+            return self.over_masses(bilinear(flat, self.rate, shares).reshape(table.shape[2:]))
         return self._after_rate(contract("z,zcvm->cvm", self.rate, table)[None], np.ones(1))
 
     def against_modes(self, modes: Modes, perturbation: Float[Values, " modes"]) -> Values:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev as series
 
-from jaxpdet.kernels.arrays import Values, contract, total, xp
+from jaxpdet.kernels.arrays import Values, contract, summed_terms, total, xp
 from jaxpdet.kernels.binary import precessing_spin, spins_from_components
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
@@ -20,7 +20,6 @@ from jaxpdet.population.integrate.interpolation import (
     chebyshev_nodes,
     leading_vectors,
     powers,
-    summed_terms,
 )
 
 _IN_PLANE_NODES = 3  # for each node of `SpinBasis.component`
@@ -82,6 +81,11 @@ class Moments(NamedTuple):
         if self.values.shape[-2:] == (1, 1):
             return contract("bcz,bqm->zcqm", self.values[..., 0, 0], shares)
         return xp.swapaxes((self.values * shares[:, None, None]).sum(axis=0), 0, 1)
+
+    def flat(self, q: Floats) -> Float[Values, "terms points"]:
+        """`at` the flattened `q`, for moments that depend on nothing else."""
+        shares = cardinal(len(self.values), (2 * q / (1 + q)).ravel())
+        return contract("xb,bc->xc", shares.T, self.values[..., 0, 0, 0]).T
 
     def summed(self, table: Float[Values, "z terms q m1"], q: Floats) -> Float[Values, "z q m1"]:
         """A table, summed over the spins, for moments that depend on nothing else."""

@@ -1,0 +1,137 @@
+"""The audit of a finished run, from what `selection_factor` recorded with each draw."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxpdet.errors import InputError
+from jaxpdet.population.describe.ranges import is_positive
+from jaxpdet.population.integrate.checks import LOOSE_TOLERANCE, MOST_OUTSIDE_DOMAIN
+
+_MOST_NAMED = 8
+
+
+class Record(NamedTuple):
+    """What is kept of each draw. `count` is how fast ln L falls with ln VT."""
+
+    log_vt: Float[np.ndarray, " draws"]
+    error: Float[np.ndarray, " draws"]
+    outside_domain: Float[np.ndarray, " draws"]
+    beyond_range: Float[np.ndarray, " draws"]
+    count: Float[np.ndarray, " draws"]  # type: ignore[assignment]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Audit:
+    """Which draws of a run cannot be trusted. Print it. Draws count from 0, chain after chain.
+
+    Attributes:
+        inaccurate: the draws whose ln VT has an error above the tolerance, worst first.
+        extrapolated: those with too much of their VT from outside the fitted domain, likewise.
+        cut_off: those of which `mass_range` cuts off more VT than the tolerance, likewise.
+        error_shift: for every draw, the most by which the error of ln VT moves ln L.
+        extrapolation_shift: by how much ln L would rise if nothing outside the domain could be
+            detected. An extrapolation that is 10 % off moves it by a tenth of this.
+        cut_off_shift: by how much ln L would fall if the VT beyond `mass_range` counted.
+    """
+
+    inaccurate: Int[np.ndarray, " _"]
+    extrapolated: Int[np.ndarray, " _"]
+    cut_off: Int[np.ndarray, " _"]
+    error_shift: Float[np.ndarray, " draws"]
+    extrapolation_shift: Float[np.ndarray, " draws"]
+    cut_off_shift: Float[np.ndarray, " draws"]
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether no draw is named."""
+        return not (self.inaccurate.size or self.extrapolated.size or self.cut_off.size)
+
+    def __repr__(self) -> str:
+        total = len(self.error_shift)
+        lines = [
+            f"{'Clean' if self.is_clean else 'Not clean'}: {total:,} draws. The error of ln VT moves"
+            f" ln L by {np.max(self.error_shift):.2g} at most."
+        ]
+        for draws, shifts, problem, advice in (
+            (
+                self.inaccurate,
+                self.error_shift,
+                "have an inaccurate ln VT",
+                "Declare edges, give narrow features as parts or numpyro distributions, or use"
+                " term.refined on the worst draw.",
+            ),
+            (
+                self.extrapolated,
+                self.extrapolation_shift,
+                "have much of their VT from outside the fitted domain",
+                "Use a model that covers them, or end the population sooner.",
+            ),
+            (
+                self.cut_off,
+                self.cut_off_shift,
+                "reach beyond mass_range",
+                "Widen it, or pass m_min and m_max if the population is meant to stop there.",
+            ),
+        ):
+            if draws.size:
+                named = ", ".join(f"{i} ({shifts[i]:.2g})" for i in draws[:_MOST_NAMED])
+                lines.append(
+                    f"{draws.size:,} {problem}. The worst, with the ln L at stake: {named}. {advice}"
+                )
+        return "\n".join(lines)
+
+
+def audit(
+    run: Any,
+    *,
+    name: str = "selection",
+    tolerance: float = LOOSE_TOLERANCE,
+    most_outside_domain: float = MOST_OUTSIDE_DOMAIN,
+) -> Audit:
+    """Name the draws whose ln VT was off or extrapolated, and say by how much ln L moves.
+
+    The model must have given `term.estimate(population)` to `selection_factor`.
+
+    Args:
+        run: a numpyro `MCMC` that has run, or its samples by name, grouped by chain or not.
+        name: that of `selection_factor`.
+        tolerance: the largest error of ln VT that passes.
+        most_outside_domain: the largest share of VT from outside the fitted domain that passes.
+    """
+    for label, value in (("tolerance", tolerance), ("most_outside_domain", most_outside_domain)):
+        if not is_positive(value):
+            raise InputError(f"{label} must be a positive number; got {value!r}.")
+    has_run = hasattr(run, "get_samples") and getattr(run, "last_state", None) is not None
+    samples = run.get_samples() if has_run else run
+    if not isinstance(samples, Mapping):
+        raise InputError(
+            f"Expected an MCMC that has run, or its samples by name; got {type(run).__name__}."
+        )
+    sites = [f"{name}_{field}" for field in Record._fields]
+    if missing := [site for site in sites if site not in samples]:
+        raise InputError(
+            f"The samples have no site {missing[0]}. Call selection_factor(log_vt="
+            f"term.estimate(population), ..., name={name!r}) in the model: term.log_vt records "
+            "nothing. numpyro's Predictive gives those sites for draws that you have already."
+        )
+    record = Record(*(np.ravel(np.asarray(samples[site], float)) for site in sites))
+    if not record.count.size:
+        raise InputError("The run has no draws.")
+
+    def failing(values: np.ndarray, most: float) -> np.ndarray:
+        order = np.argsort(-np.nan_to_num(values, nan=np.inf), kind="stable")
+        return order[~(values[order] <= most)]
+
+    with np.errstate(all="ignore"):
+        return Audit(
+            inaccurate=failing(record.error, tolerance),
+            extrapolated=failing(record.outside_domain, most_outside_domain),
+            cut_off=failing(record.beyond_range, tolerance),
+            error_shift=record.count * record.error,
+            extrapolation_shift=-record.count * np.log1p(-record.outside_domain),
+            cut_off_shift=record.count * np.log1p(record.beyond_range),
+        )
