@@ -53,8 +53,8 @@ class Audit:
     def __repr__(self) -> str:
         total = len(self.error_shift)
         lines = [
-            f"{'Clean' if self.is_clean else 'Not clean'}: {total:,} draws. The error of ln VT moves"
-            f" ln L by {np.max(self.error_shift):.2g} at most."
+            f"{'Clean' if self.is_clean else 'Not clean'}: {total:,} draws. The error of ln VT"
+            f" moves ln L by {np.max(self.error_shift):.2g} at most."
         ]
         for draws, shifts, problem, advice in (
             (
@@ -80,7 +80,7 @@ class Audit:
             if draws.size:
                 named = ", ".join(f"{i} ({shifts[i]:.2g})" for i in draws[:_MOST_NAMED])
                 lines.append(
-                    f"{draws.size:,} {problem}. The worst, with the ln L at stake: {named}. {advice}"
+                    f"{draws.size:,} {problem}. The worst, and the ln L at stake: {named}. {advice}"
                 )
         return "\n".join(lines)
 

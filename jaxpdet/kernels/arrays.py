@@ -77,7 +77,7 @@ def stacked(values: Any, axis: int = 0) -> Any:
 
 def between(x: Scalar, low: Scalar, high: Scalar) -> Any:
     """`clip`, but at a tie `x` keeps its whole gradient."""
-    if np.ndim(high) or is_traced(high) or high < np.inf:
+    if is_traced(high) or np.ndim(high) or high < np.inf:
         x = xp.where(x > high, high, x)
     if np.ndim(low) or is_traced(low) or low > -np.inf:
         x = xp.where(x < low, low, x)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxpdet.kernels.arrays import (
     Scalar,
@@ -19,9 +19,6 @@ from jaxpdet.kernels.arrays import (
     contract,
     is_compiling,
     is_traced,
-    on_device,
-    summed_terms,
-    total,
 )
 
 Tree = TypeVar("Tree")
@@ -42,29 +39,6 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 def reciprocal(x: Scalar) -> Values:
     """1 / x, whose derivative needs no further division."""
     return _reciprocal(x) if is_traced(x) else 1 / np.asarray(x)
-
-
-def bilinear(
-    table: Float[np.ndarray, "a b x"], first: Float[Values, " a"], second: Float[Values, "b x"]
-) -> Float[Array, " x"]:
-    """The sum over a and b of their product. No gradient goes back through the large table."""
-
-    def over_second(second: Array) -> Array:
-        return summed_terms([on_device(table[:, b]) for b in range(len(second))], second)
-
-    @jax.custom_jvp
-    def product(first: Array, second: Array) -> Array:
-        return contract("a,ax->x", first, over_second(second))
-
-    @product.defjvp
-    def derivative(
-        primals: tuple[Array, Array], tangents: tuple[Array, Array]
-    ) -> tuple[Array, Array]:
-        over_first = contract("a,abx->bx", primals[0], table)
-        change = contract("a,ax->x", tangents[0], over_second(primals[1]))
-        return summed_terms(over_first, primals[1]), change + total(over_first * tangents[1], 0)
-
-    return product(on_device(first), on_device(second))
 
 
 def in_forward_mode(compute: Callable[[], Tree]) -> Tree:

@@ -162,8 +162,8 @@ def test_the_reader_takes_the_source_frame_and_never_mistakes_the_other(tmp_path
     ("change", "message"),
     [
         ({"frame": "lab"}, "'source' .* or 'detector'"),
-        ({"mass_range": (50, 5)}, "two rising positive masses"),
-        ({"z_max": float("nan")}, "z_max must be positive"),
+        ({"mass_range": (50, 5)}, "0 < low < high"),
+        ({"z_max": float("nan")}, "z_max must be a fixed, positive"),
         ({"count": 0}, "count must be an integer from 1"),
         ({"count": 10**9}, "to 20,000,000"),
     ],

@@ -216,7 +216,7 @@ def test_a_population_that_no_injection_reaches(term):
 def test_what_cannot_be_reweighted_is_refused(campaign, term):
     with pytest.raises(InputError, match="Without spins= nothing spins"):
         term.log_vt(masses=masses)
-    with pytest.raises(InputError, match=r"Expected cosmology=jaxpdet\.Cosmology"):
+    with pytest.raises(InputError, match=r"cosmology must be a jaxpdet\.Cosmology"):
         term.log_vt(POPULATION, cosmology="Planck15")
     with pytest.raises(InputError, match="or both of the functions"):
         term.log_vt(POPULATION, luminosity_distance=lambda z: 4000 * z)

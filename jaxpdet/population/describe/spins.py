@@ -207,7 +207,9 @@ class _PartlyAlignedTilts:
         (peaked,), near, _ = shapes.truncated_gaussian(window, p.mu_t, p.sigma_t, -1.0, 1.0, _NODES)
         (even,), far, _ = IsotropicTilt().rule(window)
         nodes = xp.concatenate([peaked, even])
-        near, far = xp.pad(p.or_nan(near), (0, len(far))), xp.pad(far, (len(near), 0))
-        products = (p.zeta * near, near), ((1 - p.zeta) * far, far)
+        is_peaked = np.arange(len(nodes)) < len(peaked)
+        both = xp.concatenate([near, far])
+        near, far = both * is_peaked, both * ~is_peaked
+        products = (p.or_nan(p.zeta) * near, near), ((1 - p.zeta) * far, far)
         weights = sum(first * second[:, None] for first, second in products)
         return Rule((nodes, nodes[:, None]), weights, products)

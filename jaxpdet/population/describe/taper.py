@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from jaxpdet.kernels.arrays import Values, between, constant, xp
+from jaxpdet.kernels.arrays import Values, between, constant, is_traced, stacked, xp
 from jaxpdet.kernels.derivatives import reciprocal
 from jaxpdet.kernels.quadrature import Floats, gauss_legendre
 from jaxpdet.kernels.smooth import exprel, log_logistic
@@ -74,10 +74,12 @@ class Secondary(NamedTuple):
         width = between(width * reciprocal(low), -np.inf, 100 * excess)
         end = between(excess, -np.inf, width)
         # Deep in the taper, only its last few e-folds below the primary count.
-        lift = constant(width) / constant(end)
+        lift = constant(width / end)
         start = end * (lift / (lift + _E_FOLDS))
-        bounds = [xp.log((1 + x) * reciprocal(1 + excess)) for x in (start, end)]
-        whole = window.beside(0.0, 1.0).mapped(lambda q: xp.log(xp.maximum(q, 1e-30)))
+        bounds = xp.log((1 + stacked([start, end])) * reciprocal(1 + excess))
+        whole = window.beside(0.0, 1.0).mapped(
+            lambda q: xp.log(xp.maximum(q, 1e-30) if is_traced(q) else q)
+        )
         log_q, widths = whole.panels([*bounds, 0.0], _NODES)
         q = xp.exp(log_q)
         # Rounding moves this a little for a very narrow taper, which then holds very little.

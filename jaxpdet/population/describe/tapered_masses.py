@@ -89,8 +89,11 @@ class TaperedMasses:
         bounds = [low, between(low + width, low, continuum.end), continuum.end]
         for bend in continuum.bends:
             bounds = inserted(bend, bounds)
-        in_logs = both.mapped(lambda mass: xp.log(xp.maximum(mass, 1e-9) * reciprocal(low)))
-        logs, widths = in_logs.panels([0.0, *xp.log(stacked(bounds[1:]) * reciprocal(low))], _NODES)
+        # All in one array, as each logarithm would be compiled by itself.
+        ends = [between(x, both.low, both.high) for x in bounds]
+        in_logs = xp.log(stacked(ends) * reciprocal(low))
+        cuts = tuple(xp.log(xp.maximum(x, 1e-9) / low) for x in both.cuts)
+        logs, widths = Window(-np.inf, np.inf, cuts, both.fineness).panels(list(in_logs), _NODES)
         logs, widths = logs.T, widths.T  # XLA vectorises along the last axis
         stretch = xp.exp(logs)
         broad = widths * low * stretch * xp.exp(continuum.log_density(logs))

@@ -19,7 +19,6 @@ from jaxpdet.kernels.arrays import (
     total,
     xp,
 )
-from jaxpdet.kernels.derivatives import bilinear, in_forward_mode
 from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.integrate import rules
 from jaxpdet.population.integrate.blocks import Blocks
@@ -124,13 +123,8 @@ class Integrand:
             table_m1, table_q = m1, xp.exp(-chebyshev_nodes(layout.depths)[:, None] * length)
         conditions = {"z": z[:, None, None], "q": table_q, "m1": table_m1}
         self._spin_q = table_q
-        if blocks.spins and layout.spins.chi_p == 1 and all(f.is_part for f in blocks.spins):
-            self.moments = in_forward_mode(
-                lambda: moments_of(spin_blocks(blocks.spins, windows, {}), layout.spins)
-            )
-        else:
-            self._blocks += (spins := spin_blocks(blocks.spins, windows, conditions))
-            self.moments = moments_of(spins, layout.spins)
+        self._blocks += (spins := spin_blocks(blocks.spins, windows, conditions))
+        self.moments = moments_of(spins, layout.spins)
         self._masses_evolve = self._by_row.ndim == 3 or self._by_node.ndim == 3
         self._evolves = self._masses_evolve or self.moments.values.shape[2] > 1
 
@@ -150,9 +144,7 @@ class Integrand:
             weights = self.rate[:, None] * self.moments.values.ravel()
             return self.over_masses(contract("zc,zcvm->vm", weights, table))
         if self.is_separable and is_traced(self.rate) and not is_traced(table):
-            shares = self.moments.flat(self._layout.nodes()[1])
-            flat = table.reshape(*table.shape[:2], -1)
-            return self.over_masses(bilinear(flat, self.rate, shares).reshape(table.shape[2:]))
+            return self.over_masses(self.moments.at_rate(table, self.rate, self._layout.nodes()[1]))
         return self._after_rate(contract("z,zcvm->cvm", self.rate, table)[None], np.ones(1))
 
     def against_modes(self, modes: Modes, perturbation: Float[Values, " modes"]) -> Values:

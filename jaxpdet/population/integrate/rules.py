@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.polynomial.legendre import legvander
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import Scalar, Values, constant, floats, is_traced, xp
+from jaxpdet.kernels.arrays import Scalar, Values, constant, contract, floats, is_traced, xp
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.describe.part import Rule, Window
@@ -212,7 +213,7 @@ def independent_blocks(
 
 
 def redshift_count(box: Box) -> int:
-    return 2 * math.ceil(max(8, 3 * math.log1p(box.z_max / box.z_scale)))
+    return 2 * math.ceil(max(8, 2.6 * math.log1p(box.z_max / box.z_scale)))
 
 
 def redshift_block(factors: Sequence[Factor], windows: Windows) -> Block:
@@ -226,10 +227,20 @@ def redshift_block(factors: Sequence[Factor], windows: Windows) -> Block:
         z = scale * xp.expm1(nodes)
         return z, widths * (z + scale)
 
-    z, widths = rule(np.array([0, span]), redshift_count(windows.box))
+    z, widths = table = rule(np.array([0, span]), redshift_count(windows.box))
+    is_projected = bool(factors) and not window.cuts
+    if is_projected:
+        z, widths = rule(np.linspace(0, span, 49), 6)
     block = Block({"z": z}, (widths,))
     for factor in factors:
         block = block.times(factor)
+    if is_projected:
+        # The rate has dense nodes of its own, and pdet is interpolated to them.
+        places = (2 * np.log1p(x / scale) / span - 1 for x in (table[0], z))
+        coarse, dense = (legvander(x, len(table[0]) - 1) for x in places)
+        shares = (dense @ np.linalg.inv(coarse)).T * (table[0] + scale)[:, None] / (z + scale)
+        weights = contract("jn,n->j", shares * widths, math.prod(block.weights[1:]))
+        block = Block({"z": table[0]}, (weights,), block.log_scale)
 
     def log_integrand(z: Values) -> Values:
         return _log_scan(factors, {"z": z}) + xp.log(z**2 / (1 + z) ** 4 + 1e-30)

@@ -6,11 +6,12 @@ from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev as series
 
-from jaxpdet.kernels.arrays import Values, contract, summed_terms, total, xp
+from jaxpdet.kernels.arrays import Values, contract, on_device, stacked, summed_terms, total, xp
 from jaxpdet.kernels.binary import precessing_spin, spins_from_components
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
@@ -82,10 +83,30 @@ class Moments(NamedTuple):
             return contract("bcz,bqm->zcqm", self.values[..., 0, 0], shares)
         return xp.swapaxes((self.values * shares[:, None, None]).sum(axis=0), 0, 1)
 
-    def flat(self, q: Floats) -> Float[Values, "terms points"]:
-        """`at` the flattened `q`, for moments that depend on nothing else."""
+    def at_rate(self, table: Floats, rate: Float[Values, " z"], q: Floats) -> Float[Values, "q m1"]:
+        """`summed`, and over redshift too. It carries no gradient back through the large table."""
         shares = cardinal(len(self.values), (2 * q / (1 + q)).ravel())
-        return contract("xb,bc->xc", shares.T, self.values[..., 0, 0, 0]).T
+        flat = table.reshape(*table.shape[:2], -1)
+
+        @jax.custom_jvp
+        def volumes(rate: Values, moments: Values) -> Values:
+            return total(
+                contract("z,zcx->cx", rate, flat) * contract("bx,bc->cx", shares, moments), 0
+            )
+
+        @volumes.defjvp
+        def derivative(
+            primals: tuple[Values, ...], tangents: tuple[Values, ...]
+        ) -> tuple[Values, Values]:
+            by_term = contract("z,zcx->cx", primals[0], flat)
+            moments = summed_terms(on_device(shares), primals[1][..., None])
+            by_shell = summed_terms(list(map(on_device, flat.swapaxes(0, 1))), moments)
+            change = contract("bc,bcx->x", tangents[1], on_device(shares)[:, None] * by_term)
+            return summed_terms(by_term, moments), change + contract(
+                "z,zx->x", tangents[0], by_shell
+            )
+
+        return volumes(on_device(rate), on_device(self.values[..., 0, 0, 0])).reshape(q.shape)
 
     def summed(self, table: Float[Values, "z terms q m1"], q: Floats) -> Float[Values, "z q m1"]:
         """A table, summed over the spins, for moments that depend on nothing else."""
@@ -125,8 +146,11 @@ def spin_moments(rules: Sequence[SpinRule], basis: SpinBasis) -> Moments:
             return contract("jn,ln->jl", each[0], rows)[..., None, None, None]
         flat = [x.reshape(x.shape[:2]) for x in each]
         if products:
-            pairs = [map(partial(contract, "jn,n->j"), flat, pair) for pair in products]
-            return sum(first[:, None] * second for first, second in pairs)[..., None, None, None]
+            first, second = (
+                contract("jn,pn->jp", x, stacked(w))
+                for x, w in zip(flat, zip(*products, strict=True), strict=True)
+            )
+            return summed_terms(first.T[:, :, None], second.T[:, None])[..., None, None, None]
         terms, places = "abcd"[: len(nodes)], "stuv"[: len(nodes)]
         inputs = ",".join(map("".join, zip(terms, places, strict=True)))
         return contract(f"{inputs},{places[::-1]}zqm->{terms}zqm", *flat, weights)
