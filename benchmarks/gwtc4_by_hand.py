@@ -92,6 +92,19 @@ def log_joint(m1, q, z, a_1, a_2, cos_tilt_1, cos_tilt_2, p):
     return log_masses(m1, q, p) + spins + p["kappa"] * jnp.log1p(z)
 
 
+def as_functions(p, grid_size=1000):
+    """The keywords of a `Population`."""
+
+    def spins(a_1, a_2, cos_tilt_1, cos_tilt_2):
+        return log_spins(a_1, a_2, cos_tilt_1, cos_tilt_2, p)
+
+    return {
+        "masses": lambda m1, q: log_masses(m1, q, p, grid_size),
+        "spins": spins,
+        "rate": lambda z: p["kappa"] * jnp.log1p(z),
+    }
+
+
 class PaddedSum:
     """ln VT as one sum over the found injections, in whole blocks so that XLA vectorises it."""
 

@@ -10,9 +10,15 @@ from scipy import integrate, stats
 
 import jaxpdet
 from jaxpdet.adapters._nuts import local_rates, run_nuts
-from jaxpdet.adapters.numpyro import campaign_posterior, sample_perturbation, selection_factor
+from jaxpdet.adapters.numpyro import (
+    audit,
+    campaign_posterior,
+    sample_perturbation,
+    selection_factor,
+)
 from jaxpdet.errors import InputError
 from jaxpdet.population import (
+    Estimate,
     Events,
     Population,
     PowerLawPeak,
@@ -182,3 +188,44 @@ def test_the_posterior_of_a_fit_agrees_with_its_covariance(float64):
     assert log_density(posterior, (), {}, {"perturbation": -row / (row @ row)})[0] == -np.inf
     with jax.enable_x64(False), pytest.raises(InputError, match="needs float64"):
         campaign_posterior(campaign, model=fitted)
+
+
+def test_an_audit_names_the_draws_that_were_off_or_extrapolated():
+    term = SelectionTerm(MODEL, mass_range=(2.0, 150.0), z_max=1.5, check=False)
+
+    def model():
+        mean, width = (numpyro.sample(name, dist.Uniform(0, 200)) for name in ("mean", "width"))
+
+        def masses(m1, q):
+            return jnp.logaddexp(
+                dist.Normal(mean, width).log_prob(m1), -jnp.log(m1) - 9
+            ) + 4 * jnp.log(q)
+
+        estimate = term.estimate(masses=masses, m_max=150.0, m_min=2.0)
+        selection_factor(log_vt=estimate, n_events=50)
+
+    draws = {
+        "mean": jnp.array([30.0, 41.3, 120.0, 30.0]),
+        "width": jnp.array([5.0, 0.01, 5.0, 1.0]),
+    }
+    samples = jax.jit(Predictive(model, draws))(jax.random.key(0))
+    report = audit(samples)
+    assert (report.inaccurate.tolist(), report.extrapolated.tolist()) == ([1], [2])
+    np.testing.assert_allclose(report.error_shift, 50 * samples["selection_error"], rtol=1e-6)
+    assert report.extrapolation_shift[2] > 50
+    assert not report.is_clean
+    assert "1 have an inaccurate ln VT" in str(report)
+    assert audit({name: x[jnp.array([[0], [3]])] for name, x in samples.items()}).is_clean
+    with pytest.raises(InputError, match=r"no site selection_log_vt.*term\.estimate"):
+        audit(draws)
+
+
+def test_with_a_rate_ln_l_moves_by_the_expected_count():
+    def model():
+        estimate = Estimate(jnp.log(3.0), 0.01, 0.0, 0.1)
+        selection_factor(log_vt=estimate, n_events=7, local_rate=4.0, name="o3")
+
+    report = audit(Predictive(model, num_samples=2)(jax.random.key(0)), name="o3")
+    np.testing.assert_allclose(report.error_shift, 0.12, rtol=1e-6)
+    assert report.cut_off.tolist() == [0, 1]
+    assert factor(log_vt=Estimate(0.4, 0.0, 0.0, 0.0), n_events=7) == factor(log_vt=0.4, n_events=7)

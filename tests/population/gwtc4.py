@@ -63,7 +63,7 @@ def _log_taper(mass, low, width):
     return special.log_expit(1 / (1 - t) - 1 / t)
 
 
-def primary_nodes(p, high=300.0):
+def primary_nodes(p, high=300.0, only_widths=False):
     """m1 and its normalised weights, from the printed formula."""
     low = p["m1_low"]
     bounds = [*np.geomspace(low, high, 14), p["m_break"], p["m2_low"] + p["delta_m2"]]
@@ -78,17 +78,17 @@ def primary_nodes(p, high=300.0):
     shares = p["lambda_0"], p["lambda_1"], 1 - p["lambda_0"] - p["lambda_1"]
     density = np.dot(shares, [power / (power @ widths), *peaks])
     weights = widths * density * np.exp(_log_taper(m1, low, p["delta_m1"]))
-    return m1, weights / weights.sum()
+    return widths if only_widths else (m1, weights / weights.sum())
 
 
-def secondary_nodes(p, m1):
+def secondary_nodes(p, m1, only_widths=False):
     """m2 and its weights, which sum to 1 for each primary."""
     low, top = p["m2_low"], np.minimum(p["m2_low"] + p["delta_m2"], m1)
     bounds = [low + (top - low) * x for x in (0, 0.4, 0.8, 0.95)]
     m2, widths = rule(bounds + [top * (m1 / top) ** x for x in (0, 0.4, 0.8, 1)], 7)
     log = p["beta_q"] * np.log(m2) + _log_taper(m2, low, p["delta_m2"])
     weights = widths * np.exp(log - log.max(axis=1, keepdims=True))
-    return m2, weights / weights.sum(axis=1, keepdims=True)
+    return widths if only_widths else (m2, weights / weights.sum(axis=1, keepdims=True))
 
 
 def log_vt(model, p, cosmology=LVK, z_max=1.9):

@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
 import jaxpdet
+from benchmarks.gwtc4_by_hand import MEDIAN
 from jaxpdet.errors import InputError
 from jaxpdet.injections import DrawLaw
 from jaxpdet.population import (
@@ -14,6 +16,7 @@ from jaxpdet.population import (
     expected_count,
     mock_catalog,
 )
+from tests.population import gwtc4
 
 MODEL = jaxpdet.load("o3")
 TERM = SelectionTerm(MODEL, mass_range=(5.0, 80.0), z_max=1.0, check=False)
@@ -100,3 +103,60 @@ def test_the_seed_fixes_the_catalogue_and_it_may_be_empty():
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(InputError, match=message):
         mock_catalog(TERM, masses=narrow, seed=0, **arguments)
+
+
+def test_catalogues_of_narrow_parts_under_jit_and_vmap():
+    term = SelectionTerm(MODEL, **gwtc4.BOX, check=False)
+    changes = {"sigma_1": 0.01, "sigma_t": 0.01, "sigma_chi": 0.005, "mu_chi": 0.4}
+
+    def catalogue(key, mean):
+        population = gwtc4.from_parts(MEDIAN | changes | {"mu_1": mean})
+        return mock_catalog(term, population, seed=key, size=100)
+
+    keys = jax.random.split(jax.random.key(0), 60)
+    rows = jax.tree.map(np.ravel, jax.jit(jax.vmap(catalogue))(keys, jnp.full(60, 9.8)))
+    assert len(np.unique(rows["redshift"])) > 5990
+    p = MEDIAN | changes
+    whole = term.log_vt(gwtc4.from_parts(p))
+    for limit in (9.7, 9.8, 9.9, 30.0, 60.0):
+        share = float(jnp.exp(term.log_vt(gwtc4.from_parts(p, m_max=limit)) - whole))
+        below = int((rows["mass_1_source"] < limit).sum())
+        assert stats.binomtest(below, 6000, share).pvalue > 1e-3, limit
+    aligned = 0.65 * np.exp(term.log_vt(gwtc4.from_parts(p | {"zeta": 1.0})) - whole)
+    is_near = (abs(rows["cos_tilt_1"] - 0.43) < 0.04) & (abs(rows["cos_tilt_2"] - 0.43) < 0.04)
+    assert stats.binomtest(int(is_near.sum()), 6000, float(aligned)).pvalue > 1e-3
+
+
+def test_a_poisson_catalogue_under_jit_is_padded():
+    def catalogue(seed, rate):
+        return mock_catalog(TERM, masses=narrow, seed=seed, local_rate=rate, max_size=64)
+
+    rows = jax.jit(jax.vmap(catalogue, (0, None)))(jnp.arange(40), 10.0)
+    mean = float(expected_count(TERM, masses=narrow, local_rate=10.0))
+    assert abs(rows["count"].mean() - mean) < 4 * np.sqrt(mean / 40)
+    np.testing.assert_equal(
+        np.isfinite(rows["redshift"]).sum(axis=1), np.minimum(rows["count"], 64)
+    )
+    with pytest.raises(InputError, match="give max_size"):
+        jax.jit(lambda rate: mock_catalog(TERM, masses=narrow, seed=0, local_rate=rate))(1.0)
+
+
+def test_point_masses_and_mixtures_are_drawn_by_their_share_of_vt():
+    shares = dist.Categorical(jnp.array([0.3, 0.7]))
+    spins = [dist.Delta(0.0), dist.Normal(0.4, 0.1)]
+    either = dist.MixtureGeneral(shares, spins, support=dist.constraints.real)
+    heavy = {"masses": (dist.Normal(40.0, 3.0), dist.Delta(1.0))}
+    light = Population(masses=(dist.Delta(10.0), dist.Uniform(0.6, 1.0)), spins=spins[1])
+    mixture = [(0.1, Population(**heavy, spins=either)), (0.9, light)]
+    rows = mock_catalog(TERM, mixture=mixture, size=4000, seed=5)
+    whole = TERM.log_vt(mixture=mixture)
+    for is_kind, log_vt in (
+        (rows["mass_1_source"] == 10, np.log(0.9) + TERM.log_vt(light)),
+        (rows["chi_eff"] == 0, np.log(0.03) + TERM.log_vt(**heavy)),
+    ):
+        assert (
+            stats.binomtest(int(is_kind.sum()), 4000, float(np.exp(log_vt - whole))).pvalue > 1e-3
+        )
+    np.testing.assert_equal(
+        rows["mass_1_source"] == rows["mass_2_source"], rows["mass_1_source"] != 10
+    )

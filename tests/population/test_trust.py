@@ -21,12 +21,12 @@ BOX = {"mass_range": (2.0, 100.0), "z_max": 1.9}
 
 
 def needle(m1, q):
-    return normal(m1, 41.0, 0.12)
+    return normal(m1, 41.0, 0.012)
 
 
 def test_a_coarse_grid_reports_its_error_and_refines_itself(float64):
     model, term = term_of().model, term_of()
-    expected = brute.log_vt(model, lambda m1, q, z: needle(m1, q), m1=[40.2, 41.8])
+    expected = brute.log_vt(model, lambda m1, q, z: needle(m1, q), m1=[40.92, 41.08])
     error = abs(term.log_vt(masses=needle) - expected)
     assert 1e-2 < error <= term.quadrature_error(masses=needle) < 5 * error
     with pytest.warns(JaxpdetWarning, match=r"quadrature error .* m1.*term\.refined"):

@@ -1,8 +1,10 @@
 """A numpyro distribution as a part. numpyro is not imported: its classes are known by name."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,6 +30,8 @@ Distribution = Any  # of numpyro
 _NODES = 32
 _FAR = 1e6  # stands for an infinite end, whose gradient would be NaN
 _ROUNDING = 1e-6
+_NEEDLE = 0.03  # a standard deviation over its mean
+_LOCATION_SCALE = ("Cauchy", "Gumbel", "Laplace", "Logistic", "SoftLaplace", "StudentT")
 
 
 def is_distribution(value: object) -> bool:
@@ -224,6 +228,10 @@ def _rule(distribution: Distribution, window: Window) -> Rule:
     steps = getattr(distribution, "transforms", None)
     if steps and all(_kind(step) in ("AffineTransform", "ExpTransform") for step in steps):
         return _transformed(base, steps, window)
+    if kind in _LOCATION_SCALE:
+        standard = copy.copy(distribution)
+        standard.loc, standard.scale = 0.0, 1.0
+        return _scaled(partial(_about_the_mean, standard), distribution, window)
     return _about_the_mean(distribution, window)
 
 
@@ -247,12 +255,15 @@ def _transformed(base: Distribution, steps: list[Any], window: Window) -> Rule:
         in_logs = window.mapped(lambda x: xp.log(xp.maximum(x, 1e-18)))
         (nodes,), weights, _ = _transformed(base, steps[:-1], in_logs)
         return Rule((xp.exp(nodes),), weights)
-    shift, scale = floats(steps[-1].loc), floats(steps[-1].scale)
+    return _scaled(partial(_transformed, base, steps[:-1]), steps[-1], window)
+
+
+def _scaled(rule_of: Callable[[Window], Rule], affine: Distribution, window: Window) -> Rule:
+    """The rule of `affine.loc` + `affine.scale` times another variable."""
+    shift, scale = floats(affine.loc), floats(affine.scale)
     moved = window.mapped(lambda x: (x - shift) / scale)
     ends = moved.low, moved.high
-    (nodes,), weights, _ = _transformed(
-        base, steps[:-1], replace(moved, low=xp.minimum(*ends), high=xp.maximum(*ends))
-    )
+    (nodes,), weights, _ = rule_of(replace(moved, low=xp.minimum(*ends), high=xp.maximum(*ends)))
     return Rule((shift + scale * nodes,), weights)
 
 
@@ -277,9 +288,10 @@ def _about_the_mean(distribution: Distribution, window: Window) -> Rule:
     nodes = centre + width * xp.sinh(steps)
     log_density = _log_density(distribution, on_device(nodes))
     density = xp.exp(floats(jnp.where(log_density == np.inf, -np.inf, log_density)))
-    # Where rounding hides its shape, only its mean and variance can matter.
-    is_needle = has_moments & (width < 3e3 * jnp.finfo(jnp.result_type(float)).eps * abs(centre))
+    # The formula of a narrow one loses its digits, but then only its mean and variance matter.
     whole = window.mapped(lambda x: (x - centre) / width)
+    is_whole = (whole.low < -8) & (whole.high > 8)
+    is_needle = has_moments & (width < xp.where(is_whole, _NEEDLE, 1e-4) * abs(centre))
     standard, sizes = whole.panels(np.linspace(-6, 6, len(bounds)), 6)
     gaussian = sizes * xp.exp(-(standard**2) / 2) / math.sqrt(2 * math.pi)
     return Rule(

@@ -18,7 +18,7 @@ from jaxpdet.population.describe.finite_slopes import with_finite_slopes
 Density: TypeAlias = Callable[..., Any]
 """A function that returns a log density, a `Part`, or a numpyro distribution."""
 
-_CHUNK = 8192
+_CHUNK = 2**14
 CONDITIONS = ("m1", "q", "z")
 # Argument names that plainly mean one variable, and so cannot stand for another.
 _MEANINGS = {

@@ -9,7 +9,7 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxpdet.kernels.arrays import Values, between, constant, stacked, xp
+from jaxpdet.kernels.arrays import Values, between, constant, on_device, stacked, xp
 from jaxpdet.kernels.smooth import log_logistic
 from jaxpdet.population.describe.parameters import Parameters
 from jaxpdet.population.describe.part import Rule, Window
@@ -66,7 +66,8 @@ class PowerLawPeak:
         self, mass_1_source: Float[ArrayLike, " *shape"], mass_ratio: Float[ArrayLike, " *shape"]
     ) -> Float[Array, " *shape"]:
         """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
-        return self._masses().log_density(mass_1_source, mass_ratio)
+        self._masses()  # outside jit, so that an impossible parameter is named
+        return _log_density(self, on_device(mass_1_source), on_device(mass_ratio))
 
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
@@ -155,7 +156,8 @@ class BrokenPowerLawTwoPeaks:
         self, mass_1_source: Float[ArrayLike, " *shape"], mass_ratio: Float[ArrayLike, " *shape"]
     ) -> Float[Array, " *shape"]:
         """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
-        return self._masses().log_density(mass_1_source, mass_ratio)
+        self._masses()  # outside jit, so that an impossible parameter is named
+        return _log_density(self, on_device(mass_1_source), on_device(mass_ratio))
 
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
@@ -196,3 +198,8 @@ class BrokenPowerLawTwoPeaks:
             high=p.m_high,
             secondary=Secondary(p.beta_q, Taper.of(p.m2_low, p.delta_m2)),
         )
+
+
+@jax.jit
+def _log_density(part: PowerLawPeak | BrokenPowerLawTwoPeaks, mass_1: Array, q: Array) -> Array:
+    return part._masses().log_density(mass_1, q)

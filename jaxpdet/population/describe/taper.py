@@ -80,7 +80,9 @@ class Secondary(NamedTuple):
         whole = window.beside(0.0, 1.0).mapped(
             lambda q: xp.log(xp.maximum(q, 1e-30) if is_traced(q) else q)
         )
-        log_q, widths = whole.panels([*bounds, 0.0], _NODES)
+        # Errors of the weights cancel in a mean over the whole, but not in one over a part.
+        count = _NODES if whole.shape[0] == 1 else 3 * _NODES // 2
+        log_q, widths = whole.panels([*bounds, 0.0], count)
         q = xp.exp(log_q)
         # Rounding moves this a little for a very narrow taper, which then holds very little.
         t = between(((q - 1) + q * excess) * reciprocal(width), _END, 1 - _END)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxpdet.kernels.arrays import Values, between, log_weighted_sum, on_device, stacked, xp
+from jaxpdet.kernels.arrays import Values, between, log_weighted_sum, stacked, xp
 from jaxpdet.kernels.derivatives import in_forward_mode, reciprocal
 from jaxpdet.population.describe.parameters import Parameters
 from jaxpdet.population.describe.part import Rule, Window, inserted
@@ -63,8 +62,8 @@ class TaperedMasses:
         (q,), shares, _ = self.secondary.rule(window.given(masses), masses)
         return Rule((masses, q), self.parameters.or_nan(weights) * shares)
 
-    def log_density(self, mass_1_source: ArrayLike, mass_ratio: ArrayLike) -> Array:
-        mass, q, low = on_device(mass_1_source), on_device(mass_ratio), self.taper.low
+    def log_density(self, mass: Array, q: Array) -> Array:
+        low = self.taper.low
         inside = (mass > low) & (mass * q > self.secondary.taper.low) & (q <= _ONE) & (q > 0)
         inside &= mass <= self.high * _ONE
         mass, q = jnp.where(mass > 0, mass, 1), jnp.where(q > 0, q, 1)

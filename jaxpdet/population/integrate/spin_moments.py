@@ -101,7 +101,8 @@ class Moments(NamedTuple):
             by_term = contract("z,zcx->cx", primals[0], flat)
             moments = summed_terms(on_device(shares), primals[1][..., None])
             by_shell = summed_terms(list(map(on_device, flat.swapaxes(0, 1))), moments)
-            change = contract("bc,bcx->x", tangents[1], on_device(shares)[:, None] * by_term)
+            slopes = (on_device(shares)[:, None] * by_term).reshape(-1, q.size)
+            change = contract("k,kx->x", tangents[1].ravel(), slopes)
             return summed_terms(by_term, moments), change + contract(
                 "z,zx->x", tangents[0], by_shell
             )
