@@ -87,11 +87,6 @@ def log_spins(a_1, a_2, cos_1, cos_2, p):
     return log_magnitude(a_1, p) + log_magnitude(a_2, p) + log_tilts(cos_1, cos_2, p)
 
 
-def log_joint(m1, q, z, a_1, a_2, cos_tilt_1, cos_tilt_2, p):
-    spins = log_spins(a_1, a_2, cos_tilt_1, cos_tilt_2, p)
-    return log_masses(m1, q, p) + spins + p["kappa"] * jnp.log1p(z)
-
-
 def as_functions(p, grid_size=1000):
     """The keywords of a `Population`."""
 
@@ -109,6 +104,7 @@ class PaddedSum:
     """ln VT as one sum over the found injections, in whole blocks so that XLA vectorises it."""
 
     def __init__(self, campaign):
+        self.count = len(campaign)
         places = np.arange(-(-len(campaign) // _BLOCK) * _BLOCK)
         index = np.minimum(places, len(campaign) - 1)
         found = {name: column[index] for name, column in campaign.found.items()}

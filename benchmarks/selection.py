@@ -1,24 +1,24 @@
 """The selection term, value and gradient, against sums over the real O3 injections."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxpdet
-from benchmarks.harness import Row, Timing, duration, interleaved, require
+from benchmarks import gwtc4_by_hand as by_hand
+from benchmarks.harness import Row, Timing, duration, in_fresh_process, interleaved, require, timed
 from jaxpdet import Population, SelectionTerm, read_injections
-from jaxpdet.kernels.binary import effective_spin
-from jaxpdet.kernels.cosmology import host_distances
 from jaxpdet.population import (
     DefaultSpins,
-    GaussianChiEff,
-    InjectionTerm,
     PowerLawPeak,
     PowerLawRate,
+    mock_catalog,
 )
-from jaxpdet.population.reweight.chi_eff_density import chi_eff_density, component_density
+from tests.population import gwtc4
 from tests.support import DATA, gwpopulation_backend
 
 MASSES = {
@@ -31,7 +31,6 @@ MASSES = {
     "sigma_m": 3.6,
     "delta_m": 4.8,
 }
-EFFECTIVE = MASSES | {"kappa": 2.9, "mu": 0.06, "sigma": 0.11}
 DEFAULT = MASSES | {"kappa": 2.9, "alpha_chi": 1.6, "beta_chi": 4.1, "zeta": 0.7, "sigma_t": 0.8}
 GWPOPULATION_NAMES = {
     "beta_q": "beta",
@@ -48,11 +47,10 @@ BOX: dict[str, Any] = {"mass_range": (2.0, 100.0), "z_max": 1.9}
 
 
 def population(p: dict[str, Any]) -> Population:
-    kind = GaussianChiEff if "mu" in p else DefaultSpins
     return Population(
         masses=PowerLawPeak(**{name: p[name] for name in MASSES}),
         rate=PowerLawRate(kappa=p["kappa"]),
-        spins=kind(**{name: p[name] for name in p.keys() - MASSES.keys() - {"kappa"}}),
+        spins=DefaultSpins(**{name: p[name] for name in p.keys() - MASSES.keys() - {"kappa"}}),
         m_min=p["m_min"],
     )
 
@@ -85,14 +83,14 @@ def resampling_log_vt(campaign: jaxpdet.Campaign) -> Any:
 
     def evaluate(p: dict[str, Any]) -> jax.Array:
         p = {GWPOPULATION_NAMES.get(name, name): value for name, value in p.items()} | {"amax": 1}
-        return jax.numpy.log(vt.detection_efficiency(p)[0] * vt.surveyed_hypervolume(p))
+        return jnp.log(vt.detection_efficiency(p)[0] * vt.surveyed_hypervolume(p))
 
     return evaluate
 
 
 def _with_gradient(function: Any, parameters: dict[str, float]) -> Any:
     """The parameters travel as one array, as they do inside a sampler."""
-    vector = jax.numpy.array(list(parameters.values()))
+    vector = jnp.array(list(parameters.values()))
     step = jax.jit(jax.value_and_grad(lambda x: function(dict(zip(parameters, x, strict=True)))))
     return lambda: step(vector)
 
@@ -116,45 +114,124 @@ def _agreement(term: SelectionTerm, p: dict[str, float], ours: Timing, theirs: T
     return f"ln VT differs by {difference:+.4f}, quadrature error {error:.0e}"
 
 
-class PlainSum:
-    """ln VT as an analyst writes it: one sum over the found injections, with chi_eff's density."""
+def _linked_spins(p: dict[str, Any]) -> Any:
+    def spins(a_1, a_2, cos_tilt_1, cos_tilt_2, m1, q, z):
+        mean = p["mu_chi"] + 0.002 * m1 + 0.1 * (1 - q) + 0.05 * z
+        moved = p | {"mu_chi": mean, "zeta": p["zeta"] * q}
+        return by_hand.log_spins(a_1, a_2, cos_tilt_1, cos_tilt_2, moved)
 
-    def __init__(self, campaign: jaxpdet.Campaign) -> None:
-        law, found = campaign.draw, campaign.found
-        m1, m2, z = found["mass_1_source"], found["mass_2_source"], found["redshift"]
-        aligned = (found[f"a_{body}"] * found[f"cos_tilt_{body}"] for body in (1, 2))
-        chi_eff, laws = effective_spin(m1, m2, *aligned), (law.spin_1, law.spin_2)
-        spins = chi_eff_density(chi_eff, m2 / m1, laws) / component_density(found, laws)
-        volume = host_distances(campaign.cosmology, z).differential_comoving_volume / (1 + z)
-        volume *= campaign.observing_time / campaign.total_generated
-        self.rows = {"mass_1_source": m1, "mass_2_source": m2, "redshift": z, "chi_eff": chi_eff}
-        self.log_weights = np.log(volume / spins) - campaign.log_draw_density
-
-    def log_vt(self, binaries: Population) -> jax.Array:
-        rows = {name: column.copy() for name, column in self.rows.items()}
-        return jax.nn.logsumexp(binaries.log_density(rows) + self.log_weights)
+    return spins
 
 
-def _against_injections(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]:
-    term = SelectionTerm(jaxpdet.load("o3"), **BOX)
-    functions = [partial(log_vt, t) for t in (term, PlainSum(campaign), InjectionTerm(campaign))]
-    functions.append(lambda p: population(p).masses(30.0, 0.8))
-    steps = [_with_gradient(function, EFFECTIVE) for function in functions]
-    ours, plain, tuned, point = interleaved(steps, repeats, burst=10)
-    require(abs(plain.value[0] - tuned.value[0]) < 1e-4, "The two sums over injections differ.")
-    job = f"selection term, value and gradient, {jax.numpy.result_type(float)}"
-    baseline = f"the same population, jitted, summed over the {len(campaign):,} real injections"
-    floor = f"the mass model at one point takes {duration(point.best)}"
-    return [
-        _row(job, baseline, ours, plain, _agreement(term, EFFECTIVE, ours, plain)),
-        _row(
-            "the same",
-            "that sum, padded so that it vectorises (`InjectionTerm`)",
-            ours,
-            tuned,
-            floor,
-        ),
-    ]
+def _evolving_masses(p: dict[str, Any]) -> Any:
+    return lambda m1, q, z: by_hand.log_masses(m1 / (1 + z) ** 0.1, q, p) - 0.1 * jnp.log1p(z)
+
+
+def _linked(p: dict[str, Any], *, masses: bool = False, spins: bool = False) -> Any:
+    """The typed population as one function, with its masses or spins linked to the rest."""
+
+    def joint(m1, q, z, a_1, a_2, cos_tilt_1, cos_tilt_2):
+        own = a_1, a_2, cos_tilt_1, cos_tilt_2
+        first = _evolving_masses(p)(m1, q, z) if masses else by_hand.log_masses(m1, q, p)
+        second = _linked_spins(p)(*own, m1, q, z) if spins else by_hand.log_spins(*own, p)
+        return first + second + p["kappa"] * jnp.log1p(z)
+
+    return joint
+
+
+def _cosmology(p: dict[str, Any]) -> jaxpdet.Cosmology:
+    return jaxpdet.Cosmology(H0=p["H0"], Om0=p["Om0"])
+
+
+def _parts(p: dict[str, Any]) -> dict[str, Any]:
+    binaries = gwtc4.from_parts(p)
+    return {"masses": binaries.masses, "spins": binaries.spins, "rate": binaries.rate}
+
+
+# What the term is given, and which of the typed population's variables are linked.
+_GWTC4: dict[str, tuple[Any, dict[str, bool]]] = {
+    "GWTC-4 default, from our parts": (_parts, {}),
+    "the same with H0 and Om0 sampled": (lambda p: _parts(p) | {"cosmology": _cosmology(p)}, {}),
+    "the same typed as plain functions": (by_hand.as_functions, {}),
+    "typed, with spins that depend on m1, q and z": (
+        lambda p: by_hand.as_functions(p) | {"spins": _linked_spins(p)},
+        {"spins": True},
+    ),
+    "those spins, with our masses": (
+        lambda p: _parts(p) | {"spins": _linked_spins(p)},
+        {"spins": True},
+    ),
+    "typed, with masses that depend on z": (
+        lambda p: by_hand.as_functions(p) | {"masses": _evolving_masses(p)},
+        {"masses": True},
+    ),
+    "one joint density, with both": (
+        lambda p: {"joint": _linked(p, masses=True, spins=True)},
+        {"masses": True, "spins": True},
+    ),
+}
+
+
+def _gwtc4_row(job: str, term: SelectionTerm, padded: by_hand.PaddedSum, repeats: int) -> Row:
+    keywords, links = _GWTC4[job]
+    has_cosmology = "H0" in job
+    p = by_hand.MEDIAN | ({"H0": 67.9, "Om0": 0.3065} if has_cosmology else {})
+
+    def baseline(p: dict[str, Any]) -> jax.Array:
+        density = _linked(p, **links)
+        return padded.log_vt_in(_cosmology(p), density) if has_cosmology else padded.log_vt(density)
+
+    estimate = term.estimate(**keywords(p))  # this also builds the term's tables
+    steps = [_with_gradient(f, p) for f in (lambda p: term.log_vt(**keywords(p)), baseline)]
+    ours, theirs = interleaved(steps, repeats, burst=10)
+    difference, noise = float(ours.value[0] - theirs.value[0]), padded.error(_linked(p, **links))
+    finer = replace(term, resolution=dict.fromkeys(["m1", "q", "z", "spins"], 3.0), check=False)
+    error = abs(float(finer.log_vt(**keywords(p)) - ours.value[0]))
+    require(
+        abs(difference) < 0.03 and error < noise / 2 and np.isfinite(ours.value[1]).all(),
+        f"{job}: ln VT differs by {difference}, and is {error} from a finer integral.",
+    )
+    note = (
+        f"ln VT differs by {difference:+.4f}; it is {error:.0e} from a finer integral, with a stated"
+        f" error of {estimate.error:.0e}, where the sum's noise is {noise:.0e}"
+    )
+    summed = f"typed by hand and summed over the {padded.count:,} real injections, padded"
+    return _row(
+        f"selection term: {job}",
+        summed if job == next(iter(_GWTC4)) else "likewise",
+        ours,
+        theirs,
+        note,
+    )
+
+
+def _catalogues(term: SelectionTerm, count: int) -> Row:
+    def catalogue(pair: Any) -> Any:
+        return mock_catalog(term, gwtc4.from_parts(pair[0]), size=150, seed=pair[1])
+
+    draws = {name: jnp.full(count, value) for name, value in by_hand.MEDIAN.items()}
+    keys, many = (
+        jax.random.split(jax.random.key(0), count),
+        jax.jit(partial(jax.lax.map, catalogue)),
+    )
+    timing = timed(lambda: many((draws, keys)), repeats=1)
+    require(np.isfinite(timing.value["redshift"]).all(), "A catalogue could not be drawn.")
+    job = f"{count:,} mock catalogues of 150 GWTC-4 detections, under jit"
+    return Row(job, "", duration(timing.best), f"first call {duration(timing.first)}")
+
+
+def _first_checks() -> Row:
+    setup = (
+        "import jaxpdet; from benchmarks.gwtc4_by_hand import MEDIAN, as_functions\n"
+        "from tests.population.gwtc4 import BOX, from_parts\n"
+        "term = jaxpdet.SelectionTerm(jaxpdet.load('o3'), **BOX)"
+    )
+    ours, typed = (
+        duration(in_fresh_process(setup, f"float(term.log_vt({given}))").seconds)
+        for given in ("from_parts(MEDIAN)", "**as_functions(MEDIAN)")
+    )
+    job = "a first `log_vt` outside jit, with its tables and checks, GWTC-4 parts"
+    return Row(job, "", ours, f"{typed} typed as plain functions")
 
 
 def _against_gwpopulation(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]:
@@ -163,7 +240,10 @@ def _against_gwpopulation(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]
         functions = [*(partial(log_vt, term) for term in terms), resampling_log_vt(campaign)]
         steps = [_with_gradient(function, DEFAULT) for function in functions]
         one, five, theirs = interleaved(steps, repeats, burst=10)
-        job, baseline = "the same for the LVK default model", "gwpopulation's ResamplingVT, jitted"
+        job, baseline = (
+            "selection term: GWTC-3 default, float64",
+            "gwpopulation's ResamplingVT, jitted",
+        )
         row = _row(job, baseline, one, theirs, _agreement(terms[0], DEFAULT, one, theirs))
     times = f"{duration(five.best)} against {duration(one.best)}, on a table of the same size"
     ratio = f"{five.best / one.best:.2f}x its time"
@@ -171,9 +251,10 @@ def _against_gwpopulation(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]
 
 
 def run(quick: bool) -> list[Row]:
-    repeats = 0 if quick else 20
-    campaign, rows = read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh"), []
-    for x64 in (True,) if quick else (True, False):
-        with jax.enable_x64(x64):
-            rows += _against_injections(campaign, repeats)
-    return rows + _against_gwpopulation(campaign, repeats)
+    repeats = 0 if quick else 40
+    campaign = read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh")
+    term, padded = SelectionTerm(jaxpdet.load("o3"), **gwtc4.BOX), by_hand.PaddedSum(campaign)
+    with jax.enable_x64(False):
+        rows = [_gwtc4_row(job, term, padded, repeats) for job in _GWTC4]
+        rows += [_catalogues(term, 4 if quick else 1000), _first_checks()]
+    return rows + _against_gwpopulation(campaign, repeats // 2)

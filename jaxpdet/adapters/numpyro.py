@@ -42,11 +42,12 @@ def selection_factor(
         name: of the factor's site. The records are the sites `name` + `_log_vt`, `_error`,
             `_outside_domain`, `_beyond_range` and `_count`.
     """
-    checks = None
+    checks: tuple[ArrayLike, ...] = ()
     if isinstance(log_vt, Estimate):
-        log_vt, *checks = log_vt
+        checks, log_vt = log_vt[1:], log_vt.log_vt
     elif isinstance(log_vt, InjectionEstimate):
-        log_vt, checks = log_vt.log_vt, [jnp.sqrt(log_vt.log_vt_variance), 0.0, 0.0]
+        checks = jnp.sqrt(log_vt.log_vt_variance), 0.0, 0.0
+        log_vt = log_vt.log_vt
     for label, value in (("log_vt", log_vt), ("n_events", n_events), ("local_rate", local_rate)):
         if isinstance(value, tuple) or np.ndim(value):  # type: ignore[arg-type]
             raise InputError(f"{label} must be one number; got {value!r}.")
@@ -68,7 +69,7 @@ def selection_factor(
         count = jnp.exp(log_rate + log_vt)
         factor = n_events * log_rate - count
     numpyro.factor(name, factor)
-    if checks is not None:
+    if checks:
         for field, value in zip(Record._fields, (log_vt, *checks, count), strict=True):
             numpyro.deterministic(f"{name}_{field}", jnp.asarray(value, float))
 

@@ -5,7 +5,7 @@ nothing, and inside jit only what depends on a parameter reaches the compiled pr
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any, TypeAlias, TypeVar
 
@@ -70,7 +70,7 @@ def constant(values: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, values)
 
 
-def stacked(values: Any, axis: int = 0) -> Any:
+def stacked(values: Iterable[Scalar], axis: int = 0) -> Any:
     """Values that broadcast together, along a new axis."""
     return xp.stack(xp.broadcast_arrays(*values), axis=axis)
 
@@ -99,7 +99,7 @@ def total(values: Values, axis: int) -> Any:
     return contract("a,a...->...", np.ones(values.shape[axis]), xp.moveaxis(values, axis, 0))
 
 
-def summed_terms(terms: Values, factors: Values | None = None) -> Values:
+def summed_terms(terms: Iterable[Values], factors: Values | None = None) -> Values:
     """Over the first axis, term by term: XLA takes several times as long to sum a large array."""
     rows = terms if factors is None else map(operator.mul, terms, factors)
     return reduce(operator.add, rows)
@@ -116,7 +116,7 @@ def log_or_minus_inf(value: Scalar) -> Any:
     return xp.where(value == 0, -np.inf, xp.log(xp.where(value == 0, 1, value)))
 
 
-def log_weighted_sum(terms: Any) -> Any:
+def log_weighted_sum(terms: Sequence[tuple[Any, Scalar]]) -> Any:
     """ln of the sum of weight * exp(log) over pairs (weight, log).
 
     A weight of zero has its true gradient, and a log of -inf a finite one.

@@ -68,7 +68,7 @@ def in_forward_mode(compute: Callable[[], Tree]) -> Tree:
     def derivative(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
         vector, fixed = primals
 
-        def along(step: Array) -> tuple[list[Array], list[Array]]:
+        def along(step: Values) -> tuple[list[Array], list[Array]]:
             return jax.jvp(lambda x: evaluate(x, fixed), (vector,), (step,))
 
         values, slopes = jax.vmap(along, out_axes=(None, 0))(

@@ -26,7 +26,7 @@ def level_off(value: Array, start: float, level: float) -> Array:
 
 def exprel(x: Values) -> Array:
     """(e^x - 1) / x, with the right slope at 0."""
-    near = abs(x) < 0.1
+    near = xp.abs(x) < 0.1
     series = 1 + x * (1 / 8)
     for k in range(7, 1, -1):
         series = 1 + x * series * (1 / k)

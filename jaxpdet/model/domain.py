@@ -40,7 +40,7 @@ class Domain:
         lighter = jnp.minimum(binary.mass_1, binary.mass_2)
         stretch = 1 + Cosmology().redshift_at_luminosity_distance(distance)
         inside = _within(binary.chi_eff, *self.chi_eff)
-        return ~(inside & self._holds(heavier, lighter, distance, stretch))
+        return jnp.logical_not(inside & self._holds(heavier, lighter, distance, stretch))
 
     def _holds(self, heavier: Values, lighter: Values, distance: Values, stretch: Values) -> Values:
         """Whether detector-frame masses are inside, whatever the spin. `stretch` is 1 + z."""

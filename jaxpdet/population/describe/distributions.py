@@ -115,7 +115,8 @@ class DistributionPart:
         """Where a distribution of one variable may change abruptly, however narrow it is."""
         places = self.edges + [place for _, place in self.atoms]
         for _, component in self.components:
-            if _kind(source := getattr(component, "base_dist", component)) == "Normal":
+            source: Distribution = getattr(component, "base_dist", component)
+            if _kind(source) == "Normal":
                 places += list(xp.ravel(floats(source.loc)))
         return places
 
@@ -135,14 +136,13 @@ class DistributionPart:
     def rule(self, window: Window) -> Rule:
         if self.is_joint:
             return self._joint_rule(window)
-        nodes, weights = [], []
+        pieces = []
         for shares, component in self.components:
-            (places,), parts, _ = _rule(component, _with_axis(window))
-            for column, values in zip(
-                (nodes, weights), xp.broadcast_arrays(places, parts * shares), strict=True
-            ):
-                column.append(xp.moveaxis(values, -1, 0).reshape(-1, *values.shape[1:-1]))
-        return Rule((xp.concatenate(nodes),), xp.concatenate(weights))
+            (places,), weights, _ = _rule(component, _with_axis(window))
+            both = xp.broadcast_arrays(places, weights * shares)
+            pieces.append([xp.moveaxis(x, -1, 0).reshape(-1, *x.shape[1:-1]) for x in both])
+        nodes, weights = map(xp.concatenate, zip(*pieces, strict=True))
+        return Rule((nodes,), weights)
 
     def _joint_rule(self, window: Window) -> Rule:
         pieces = []
@@ -191,7 +191,9 @@ def _log_density(distribution: Distribution, x: Array) -> Array:
         return jnp.where(inside, distribution.log_prob(safe), -np.inf)
     low, high = _finite_support(distribution)
     inside = (x >= low) & (x <= high) & distribution.support(x)
-    safe = jnp.where(inside, x, constant(low + xp.minimum((high - low) / 2, _FAR + 1 - abs(low))))
+    safe = jnp.where(
+        inside, x, constant(low + xp.minimum((high - low) / 2, _FAR + 1 - xp.abs(low)))
+    )
     if _kind(distribution) == "DoublyTruncatedPowerLaw":
         # numpyro's own (0.22) has wrong gradients in both of its edges.
         slope = floats(distribution.alpha)
@@ -236,7 +238,7 @@ def _rule(distribution: Distribution, window: Window) -> Rule:
 
 
 def _point(window: Window, place: Values, weight: Values) -> Rule:
-    slack = _ROUNDING * abs(place)
+    slack = _ROUNDING * xp.abs(place)
     inside = (place >= window.low - slack) & (place <= window.high + slack)
     return Rule((between(place, window.low, window.high)[None],), (inside * weight)[None])
 
@@ -291,7 +293,7 @@ def _about_the_mean(distribution: Distribution, window: Window) -> Rule:
     # The formula of a narrow one loses its digits, but then only its mean and variance matter.
     whole = window.mapped(lambda x: (x - centre) / width)
     is_whole = (whole.low < -8) & (whole.high > 8)
-    is_needle = has_moments & (width < xp.where(is_whole, _NEEDLE, 1e-4) * abs(centre))
+    is_needle = has_moments & (width < xp.where(is_whole, _NEEDLE, 1e-4) * xp.abs(centre))
     standard, sizes = whole.panels(np.linspace(-6, 6, len(bounds)), 6)
     gaussian = sizes * xp.exp(-(standard**2) / 2) / math.sqrt(2 * math.pi)
     return Rule(

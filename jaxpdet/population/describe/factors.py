@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import Scalar, Values, is_compiling, is_traced, on_device
+from jaxpdet.kernels.arrays import Values, is_compiling, is_traced, on_device
 from jaxpdet.model.inputs import ALIGNED_SPINS
 from jaxpdet.population.describe.distributions import DistributionPart, is_distribution
 from jaxpdet.population.describe.finite_slopes import with_finite_slopes
@@ -53,7 +53,7 @@ class Factor(NamedTuple):
         return self.own + self.given
 
     @property
-    def atoms(self) -> list[tuple[Scalar, Scalar]]:
+    def atoms(self) -> list[tuple[Values, Values]]:
         """Its point masses, as (weight, place). Its density leaves them out."""
         return self.function.atoms if isinstance(self.function, DistributionPart) else []
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import Scalar, Values, floats, is_traced, xp
+from jaxpdet.kernels.arrays import Values, floats, is_traced, xp
 
 _RULES: dict[str, Callable[[Values], Values]] = {
-    "finite": lambda x: abs(x) < np.inf,
+    "finite": lambda x: xp.abs(x) < np.inf,
     "positive": lambda x: (x > 0) & (x < np.inf),
     "at least 0": lambda x: (x >= 0) & (x < np.inf),
     "in [0, 1]": lambda x: (x >= 0) & (x <= 1),
@@ -38,7 +38,7 @@ class Parameters(SimpleNamespace):
             if name in expected or not is_traced(value):
                 self.require(_RULES[rule](value), f"{label} must be {rule}; got {{}}.", given)
 
-    def require(self, condition: Values, message: str, *values: Scalar) -> None:
+    def require(self, condition: Values, message: str, *values: object) -> None:
         if is_traced(condition):
             self._valid = self._valid & condition
         elif not condition:

@@ -81,15 +81,15 @@ class Separation:
         evaluate = jaxpr_as_fun(ClosedJaxpr(smaller, self._traced.consts))
 
         def total(*point: Array) -> Array:
-            logs, product = jnp.zeros(()), None
+            logs, product = jnp.zeros(()), jnp.ones(())
             for term, value in zip(terms, evaluate(*point), strict=True):
                 value = jnp.reshape(value, ())
                 if not term.is_factor:
                     logs = logs + term.sign * value
                 else:
-                    product = 1.0 if product is None else product
                     product = product * value if term.sign > 0 else product / value
             # A sign may have gone to another group, with a constant.
-            return logs if product is None else logs + jnp.log(jnp.abs(product))
+            has_factors = any(term.is_factor for term in terms)
+            return logs + jnp.log(jnp.abs(product)) if has_factors else logs
 
         return jnp.vectorize(total)

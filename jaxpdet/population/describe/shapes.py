@@ -45,7 +45,7 @@ class Gaussian(NamedTuple):
     ) -> tuple[Float[Values, "n ..."], Float[Values, "n ..."]]:
         """Nodes in standard units, and weights in those units that hold the height."""
         # A far tail is an exponential, and falls as much in a far shorter stretch.
-        offset = abs(constant(self.offset))
+        offset = xp.abs(constant(self.offset))
         reach = _REACH**2 / xp.maximum(_REACH + 0.8 * offset, 2 * offset)
         inner = [between(self.standard(x), -reach, reach) for x in splits]
         nodes, widths = window.mapped(self.standard).panels([-reach, *inner, reach], count)
@@ -90,7 +90,7 @@ def power_law(window: Window, slope: Scalar, low: Scalar, high: Scalar, count: i
     inside = inside.mapped(lambda x: xp.log(xp.maximum(x, 1e-18 * high) / high))
     power = floats(slope) + 1
     # pdet grows at most as m^4, so it cannot lift what lies beyond this reach.
-    reach = _E_FOLDS / xp.maximum(abs(constant(power) + 2) - 2, 0.1)
+    reach = _E_FOLDS / xp.maximum(xp.abs(constant(power) + 2) - 2, 0.1)
     start = xp.where(power > 0, inside.high - reach, inside.low)
     nodes, widths = inside.panels([start, xp.where(power > 0, inside.high, start + reach)], count)
     log_norm = log_power_law_norm(slope, low, high) - xp.log(high)
@@ -114,7 +114,7 @@ def beta(window: Window, alpha: Scalar, beta: Scalar, count: int) -> Rule:
     nodes, widths = whole.panels([-ends[0], 0.0, ends[1]], math.ceil(count / 2))
     step = scale * xp.sinh(nodes)
     # Near the mode, ln(1 + e^logit) is taken from its value there, or large exponents lose it all.
-    near = abs(step) < 1
+    near = xp.abs(step) < 1
     rise = xp.log1p(alpha / total * xp.expm1(xp.where(near, step, 0)))
     rise = xp.where(near, rise, log_logistic(mode) - log_logistic(mode + step))
     weights = widths * xp.cosh(nodes) * xp.exp(alpha * step - total * rise)

@@ -9,7 +9,15 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxpdet.kernels.arrays import Scalar, Values, floats, log_weighted_sum, on_device, xp
+from jaxpdet.kernels.arrays import (
+    Scalar,
+    Values,
+    floats,
+    log_weighted_sum,
+    on_device,
+    summed_terms,
+    xp,
+)
 from jaxpdet.population.describe import shapes
 from jaxpdet.population.describe.factors import Density
 from jaxpdet.population.describe.parameters import Parameters
@@ -211,5 +219,5 @@ class _PartlyAlignedTilts:
         both = xp.concatenate([near, far])
         near, far = both * is_peaked, both * ~is_peaked
         products = (p.or_nan(p.zeta) * near, near), ((1 - p.zeta) * far, far)
-        weights = sum(first * second[:, None] for first, second in products)
+        weights = summed_terms(first * second[:, None] for first, second in products)
         return Rule((nodes, nodes[:, None]), weights, products)

@@ -78,7 +78,7 @@ class TaperedMasses:
             terms.append((share, peak.log_height(peak.standard(mass)) - log_norm))
         primary = log_weighted_sum(terms) + self.taper.log(mass - low) - xp.log(norms.tapered_norm)
         density = jnp.where(inside, primary + self.secondary.log_density(mass, q), -np.inf)
-        return self.parameters.or_nan(density)
+        return jnp.asarray(self.parameters.or_nan(density))
 
     def _primaries(self, window: Window) -> _Primaries:
         """Each component has nodes of its own, so none need resolve another."""

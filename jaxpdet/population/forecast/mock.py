@@ -213,7 +213,7 @@ def _detections(
         found = pdet_at(integrator.model, *binary, distance) * volume * slope
         log = sum(map(log_density, population._factors)) + xp.log(found)
         columns = m1, m2, point["z"], *binary[:2], distance, *(point[name] for name in names[6:])
-        rows = dict(zip(names, columns, strict=True))
+        rows = dict(zip(names, map(floats, columns), strict=True))
         return constant((rows, xp.where(m2 >= low * (1 - 1e-6), log, -np.inf)))
 
     return draw(target, names, axes, key, size, needed)

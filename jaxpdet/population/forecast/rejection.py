@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpdet.kernels.arrays import Values, is_compiling, is_traced, on_device, tally, xp
+from jaxpdet.kernels.arrays import Values, floats, is_compiling, is_traced, on_device, tally, xp
 
 Columns = dict[str, Values]
 # Takes a value and a cell of each axis to the rows, and to ln of their density in those axes.
@@ -86,8 +86,8 @@ def draw(
         number: Values, tallies: list[Values]
     ) -> tuple[Columns, Values, list[Values], Values]:
         shape = (len(axes) + 1, 2, chunk)
-        u = jax.random.uniform(jax.random.fold_in(key, number), shape, np.float32, 1e-7)
-        u = on_device(u) if is_traced(u) else np.array(u, float)
+        raw = jax.random.uniform(jax.random.fold_in(key, number), shape, np.float32, 1e-7)
+        u = floats(raw)
         values, cells, weights = zip(*map(_propose, axes, tallies, u), strict=False)
         rows, log_density = target(values, cells)
         return rows, log_density + sum(map(xp.log, weights)), list(cells), u[-1, 0]

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdet.errors import InputError, JaxpdetWarning
-from jaxpdet.kernels.arrays import is_compiling
+from jaxpdet.kernels.arrays import Scalar, is_compiling
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import gauss_legendre
 from jaxpdet.model import inputs
@@ -30,8 +30,8 @@ class Integral(NamedTuple):
 
     model: Model
     cosmology: Cosmology
-    kappa: ArrayLike
-    z_max: ArrayLike
+    kappa: Scalar
+    z_max: Scalar
 
 
 def default_z_max(model: Model) -> Array:

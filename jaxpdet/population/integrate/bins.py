@@ -155,7 +155,7 @@ def _at_points(
     for start in range(0, len(m1), _CHUNK):
         point = {"m1": m1[start : start + _CHUNK], "q": q[None, start : start + _CHUNK]}
         table = tabulate(
-            integrator.model, spins, *point.values(), z, Universe(integrator.cosmology)
+            integrator.model, spins, point["m1"], point["q"], z, Universe(integrator.cosmology)
         )
         table = table * (point["q"] * mass_scale(point["m1"]))
         point["z"] = z[:, None, None]

@@ -61,12 +61,14 @@ class DetectorTable(NamedTuple):
         pdet = pdet_at(model, mass, lighter, spins, 0.0, trial[:, None, None, None])
         pdet = pdet.reshape(len(trial), -1) / (pdet[0].ravel() + 1e-300)
         near = trial[np.argmax(pdet.min(axis=1) < 1 - _FLAT)]
-        far = trial[min(np.count_nonzero(pdet.max(axis=1) > _GONE), len(trial) - 1)]
+        far = trial[min(int(np.count_nonzero(pdet.max(axis=1) > _GONE)), len(trial) - 1)]
         log_distance = _even(math.log(near), math.log(far), steps["distance"])
 
         ratio, mass = np.exp(log_ratio)[:, None, None, None], mass[:, None]
-        series = spin_series(model, layout.spins, mass, mass * ratio, np.exp(log_distance))
-        series[abs(series) < 1e-20] = 0  # products that underflow are slow
+        series = np.array(
+            spin_series(model, layout.spins, mass, mass * ratio, np.exp(log_distance))
+        )
+        series[xp.abs(series) < 1e-20] = 0  # products that underflow are slow
         return cls(log_distance, log_mass, log_ratio, series, layout, model.observing_time)
 
     def summed(
@@ -88,4 +90,4 @@ class DetectorTable(NamedTuple):
         pdet = contract("yc,yckd->ykd", spins.T, self.series)
         shells = contract("ykd,dz->ykz", pdet, to_distances.T)
         summed = contract("ykz,kzm->ym", shells, to_masses.transpose(2, 0, 1))
-        return self.observing_time * total(summed[:, None] * np.moveaxis(to_ratios, -1, 0), 0)
+        return self.observing_time * total(summed[:, None] * xp.moveaxis(to_ratios, -1, 0), 0)

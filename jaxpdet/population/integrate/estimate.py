@@ -13,6 +13,7 @@ from jaxpdet.kernels.arrays import (
     Scalar,
     Values,
     constant,
+    floats,
     is_traced,
     log_weighted_sum,
     on_device,
@@ -199,7 +200,7 @@ class Assessment:
     @np.errstate(all="ignore")
     def _sum(self, log_of: Callable[[_Subpopulation], Scalar]) -> Values:
         terms = [(weight, log_of(part)) for weight, part in self._parts]
-        return log_weighted_sum(terms) if self._is_mixture else terms[0][1]
+        return log_weighted_sum(terms) if self._is_mixture else floats(terms[0][1])
 
     @np.errstate(all="ignore")
     def _mean(self, error_of: Callable[[_Subpopulation], Scalar]) -> Array:

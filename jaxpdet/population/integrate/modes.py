@@ -33,7 +33,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, table_of: Callable[[Model], Values], count: int) -> "Modes":
-        def along(normal: Array) -> Array:
+        def along(normal: Array) -> Values:
             return table_change(model, table_of, normal).astype(jnp.float32)
 
         with on_the_spot():

@@ -119,10 +119,11 @@ class Integrand:
         self._by_node = math.prod((x for x in weights if not _is_by_row(x)), start=np.ones((1, 1)))
 
         # Spins are smooth in q, so they are needed only at the table's few depths.
-        if self._spins_follow_m1:
-            table_m1, table_q = m1, xp.exp(-chebyshev_nodes(layout.depths)[:, None] * length)
-        conditions = {"z": z[:, None, None], "q": table_q, "m1": table_m1}
+        rows: Values = table_m1
         self._spin_q = table_q
+        if self._spins_follow_m1:
+            rows, self._spin_q = m1, xp.exp(-chebyshev_nodes(layout.depths)[:, None] * length)
+        conditions = {"z": z[:, None, None], "q": self._spin_q, "m1": rows}
         self._blocks += (spins := spin_blocks(blocks.spins, windows, conditions))
         self.moments = moments_of(spins, layout.spins)
         self._masses_evolve = self._by_row.ndim == 3 or self._by_node.ndim == 3
@@ -144,7 +145,9 @@ class Integrand:
             weights = self.rate[:, None] * self.moments.values.ravel()
             return self.over_masses(contract("zc,zcvm->vm", weights, table))
         if self.is_separable and is_traced(self.rate) and not is_traced(table):
-            return self.over_masses(self.moments.at_rate(table, self.rate, self._layout.nodes()[1]))
+            return self.over_masses(
+                self.moments.at_rate(np.asarray(table), self.rate, self._layout.nodes()[1])
+            )
         return self._after_rate(contract("z,zcvm->cvm", self.rate, table)[None], np.ones(1))
 
     def against_modes(self, modes: Modes, perturbation: Float[Values, " modes"]) -> Values:

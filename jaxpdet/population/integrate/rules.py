@@ -177,7 +177,7 @@ def are_independent(factors: Sequence[Factor], windows: Windows) -> bool:
     return (
         not any(f.is_part or ("q" in f.variables and len(f.variables) > 1) for f in factors)
         and not (is_traced(limits) or any(windows.edges[name] for name in ("m1", "m2", "q")))
-        and limits[0] == windows.box.m_low
+        and bool(limits[0] == windows.box.m_low)
     )
 
 
@@ -239,7 +239,7 @@ def redshift_block(factors: Sequence[Factor], windows: Windows) -> Block:
         places = (2 * np.log1p(x / scale) / span - 1 for x in (table[0], z))
         coarse, dense = (legvander(x, len(table[0]) - 1) for x in places)
         shares = (dense @ np.linalg.inv(coarse)).T * (table[0] + scale)[:, None] / (z + scale)
-        weights = contract("jn,n->j", shares * widths, math.prod(block.weights[1:]))
+        weights = contract("jn,n->j", shares * widths, Block({}, block.weights[1:]).product)
         block = Block({"z": table[0]}, (weights,), block.log_scale)
 
     def log_integrand(z: Values) -> Values:

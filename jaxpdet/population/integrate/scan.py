@@ -122,7 +122,7 @@ def _bounds(scan: Values, panels: int) -> Values:
     values, _ = scaled([xp.where(scan < np.inf, constant(scan), -np.inf)], axis=(0, 1))
     third = values[:, 3:] - values[:, :-3] + 3 * (values[:, 1:-2] - values[:, 2:-1])
     # The fourth root gives each feature panels of its own, even if it holds little probability.
-    roughness = xp.sqrt(xp.sqrt(sum(abs(third)))) + 1e-12
+    roughness = xp.sqrt(xp.sqrt(sum(xp.abs(third)))) + 1e-12
     cells = scan.shape[1]
     if cells <= _SMALL_SCAN:
         below = contract("ec,c...->e...", _graded_sums(cells), roughness)
@@ -160,4 +160,4 @@ def log_total(log_density: Values, widths: Values) -> Values:
 
 
 def gap(one: Values, other: Values) -> Values:
-    return xp.where(one == other, 0, abs(one - other))
+    return xp.where(one == other, 0, xp.abs(one - other))

@@ -75,7 +75,7 @@ def _picked(block: Block, importance: Scalar, u: Floats) -> tuple[dict[str, Valu
     """A node of a rule for each `u`, drawn by importance, with its weight."""
     weights = block.product
     flat = xp.ravel(weights.T)
-    chance = xp.ravel(constant(abs(weights) * importance).T)
+    chance = xp.ravel(constant(xp.abs(weights) * importance).T)
     chance = 0.9 * chance / (chance.sum() + 1e-30) + 0.1 / len(chance)
     below = xp.cumsum(chance)
     # A table of even steps, as a search for each point would take longer than all the rest.
@@ -168,7 +168,7 @@ def scatter(amounts: Float[Values, " sets"]) -> Values:
     return spread / xp.maximum(1 - spread, 0.02) ** 2
 
 
-def _masses(u_1: Floats, u_2: Floats, windows: Windows) -> tuple[dict[str, Values], Values, Floats]:
+def _masses(u_1: Floats, u_2: Floats, windows: Windows) -> tuple[dict[str, Values], Values, Values]:
     """m1 and q, their weight, and m1 m2 where they would lie without the population's limits."""
     box, edges, span = windows.box, windows.edges, xp.log(windows.high / windows.low)
     share, slope = placement.primary_share(u_1, box)
@@ -178,8 +178,8 @@ def _masses(u_1: Floats, u_2: Floats, windows: Windows) -> tuple[dict[str, Value
     def log_of(x: Scalar) -> Values:
         return xp.log(xp.maximum(x, 1e-9))
 
-    share, first = _dragged(share, [log_of(x / windows.low) / span for x in edges["m1"]], 0.0, 1.0)
-    length = xp.maximum(share * span, 1e-7)
+    moved, first = _dragged(share, [log_of(x / windows.low) / span for x in edges["m1"]], 0.0, 1.0)
+    length = xp.maximum(moved * span, 1e-7)
     m1 = windows.low * xp.exp(length)
     cuts = [-log_of(q) / length for q in (*edges["q"], *(m2 / m1 for m2 in edges["m2"]))]
     depth, second = _dragged(depth, cuts, 0.0, 1.0)
@@ -192,7 +192,8 @@ def detector_frame(point: dict[str, Values]) -> tuple[Values | float, ...]:
     mass, q = point["m1"] * (1 + point["z"]), point["q"]
     spins = point.get("chi_eff", 0.0), point.get("chi_p", 0.0)
     if "a_1" in point:
-        spins = spins_from_components(1.0, q, *(point[name] for name in COMPONENT_SPINS), xp)
+        a_1, a_2, cos_1, cos_2 = (point[name] for name in COMPONENT_SPINS)
+        spins = spins_from_components(1.0, q, a_1, a_2, cos_1, cos_2, xp)
     elif "spin_1z" in point:
         spins = effective_spin(1.0, q, *(point[name] for name in ALIGNED_SPINS)), 0.0
     return mass, mass * q, *spins

@@ -126,7 +126,9 @@ def spin_moments(rules: Sequence[SpinRule], basis: SpinBasis) -> Moments:
         return Moments(basis.at(0.0, 0.0).reshape(1, -1, 1, 1, 1))
     is_polynomial = basis.chi_p == 1 or names == set(ALIGNED_SPINS)
     if not is_polynomial and "a_1" in names and (bodies := _independent_bodies(by_names)):
-        return Moments(sum(_of_bodies(*pair, basis) for pair in bodies)[..., None, None, None])
+        return Moments(
+            summed_terms(_of_bodies(*pair, basis) for pair in bodies)[..., None, None, None]
+        )
 
     def functions(name: str, x: Values) -> Values:
         if name == "chi_eff":

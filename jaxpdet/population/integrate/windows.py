@@ -80,11 +80,11 @@ class Windows(NamedTuple):
         return Window(self.low, self.high, self.edges["m1"], resolution["m1"] * fineness, ratios)
 
     def spin(self, variable: str, second: str | None = None) -> Window:
-        name, inner = EDGE_NAME.get(variable, variable), second and self.spin(second)
-        fineness = self.box.resolution["spins"]
+        name = EDGE_NAME.get(variable, variable)
+        inner = None if second is None else lambda _: self.spin(second)
         return Window(
-            *self.spin_ranges[name], self.edges[name], fineness, inner and (lambda _: inner)
-        )  # type: ignore[arg-type]
+            *self.spin_ranges[name], self.edges[name], self.box.resolution["spins"], inner
+        )
 
     def redshift(self) -> Window:
         return Window(0.0, self.box.z_max, self.edges["z"], self.box.resolution["z"])
