@@ -59,7 +59,7 @@ PRIORS = MASS_PRIORS | {
 _START = dict.fromkeys(PRIORS, 0.5) | {"m_min": 0.25, "m_max": 0.8, "lambda_peak": 0.1}
 
 
-def read_events(data, **ranges):
+def read_events(data):
     with netcdf_file(data / "gwtc3-bbh-posteriors.nc", mmap=False) as file:
         names = [b"".join(row).decode() for row in file.variables["param"][:]]
         tables = {
@@ -70,7 +70,7 @@ def read_events(data, **ranges):
     for table in tables.values():
         table |= {"mass_1_source": table.pop("mass_1"), "log_prior": np.log(table.pop("prior"))}
         del table["mass_2"]  # the prior is a density in the mass ratio
-    return Events(tables, z_max=Z_MAX, **ranges)
+    return Events(tables, z_max=Z_MAX)
 
 
 def fitted_term():

@@ -101,9 +101,8 @@ def report(ours, theirs):
     r_hats = [max(split_gelman_rubin(s[name]) for name in NAMES) for s in (ours, theirs)]
     for label, s, r_hat in zip(("jaxpdet", "injections"), (ours, theirs), r_hats, strict=True):
         energies = np.median(s["potential_energy"], axis=1).round(1)
-        print(
-            f"{label}: r_hat {r_hat:.3f}, {s['diverging'].sum():.0f} divergences, energies {energies}"
-        )
+        divergences = int(s["diverging"].sum())
+        print(f"{label}: r_hat {r_hat:.3f}, {divergences} divergences, energies {energies}")
     print(checked := audit(ours))
     require(checked.is_clean and r_hats[0] < 1.05, "The audit is not clean, or chains differ.")
     require(max(map(abs, shifts.values())) < 0.3, "A median is 0.3 standard deviations off.")

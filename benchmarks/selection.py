@@ -192,8 +192,8 @@ def _gwtc4_row(job: str, term: SelectionTerm, padded: by_hand.PaddedSum, repeats
         f"{job}: ln VT differs by {difference}, and is {error} from a finer integral.",
     )
     note = (
-        f"ln VT differs by {difference:+.4f}; it is {error:.0e} from a finer integral, with a stated"
-        f" error of {estimate.error:.0e}, where the sum's noise is {noise:.0e}"
+        f"ln VT differs by {difference:+.4f}; error {error:.0e} (stated: {estimate.error:.0e}),"
+        f" the sum's {noise:.0e}"
     )
     summed = f"typed by hand and summed over the {padded.count:,} real injections, padded"
     return _row(

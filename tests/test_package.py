@@ -22,7 +22,10 @@ LAYERS = [
     "model",
     "tables",
     "injections",
-    "population",
+    "population.describe",
+    "population.integrate",
+    "population.reweight",
+    "population.forecast",
     "fitting",
     "adapters",
     "plots",
@@ -75,13 +78,14 @@ def test_importing_changes_nothing():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     imported = set()
-    for file in (ROOT / "jaxpdet" / layer).rglob("*.py"):
+    for file in (ROOT / "jaxpdet" / layer.replace(".", "/")).rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxpdet"):
-                imported |= {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
-    shared = {"errors", "_support", "_devices", "_version"}
+                imported |= {f"{node.module}.{alias.name}." for alias in node.names}
+    allowed = [*LAYERS[: LAYERS.index(layer) + 1], "errors", "_support", "_devices", "_version"]
+    allowed += ["population"] * ("population.forecast" in allowed[: LAYERS.index(layer)])
     assert imported
-    assert imported <= {*LAYERS[: LAYERS.index(layer) + 1], *shared}
+    assert {x for x in imported if not any(x.startswith(f"jaxpdet.{y}.") for y in allowed)} == set()
 
 
 def test_a_missing_extra_is_named(monkeypatch):
