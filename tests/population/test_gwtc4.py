@@ -1,5 +1,6 @@
 """The GWTC-4.0 default population, over its whole prior."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -94,8 +95,10 @@ def test_any_cosmology(hubble, kappa):
 def test_limits_cut_the_part_as_they_cut_its_density(changes, float64):
     masses = BrokenPowerLawTwoPeaks(**MASSES | changes)
     edges = {"m1": [masses.m1_low, masses.m_high, 36.0], "m2": [masses.m2_low]}
+    # Just above m2_low the secondary is a spike at q = 1, which a function needs more nodes for.
+    finer = replace(term_of(), resolution={"m1": 3, "q": 3})
     for limits in ({}, {"m_min": 8.0, "m_max": 34.0}):
-        typed = term_of().log_vt(masses=lambda m1, q: masses(m1, q), edges=edges, **limits)
+        typed = finer.log_vt(masses=lambda m1, q: masses(m1, q), edges=edges, **limits)
         assert term_of().log_vt(masses=masses, **limits) == pytest.approx(float(typed), abs=2e-4)
 
 

@@ -218,7 +218,7 @@ def test_what_cannot_be_reweighted_is_refused(campaign, term):
         term.log_vt(masses=masses)
     with pytest.raises(InputError, match=r"cosmology must be a jaxpdet\.Cosmology"):
         term.log_vt(POPULATION, cosmology="Planck15")
-    with pytest.raises(InputError, match="or both of the functions"):
+    with pytest.raises(InputError, match="Give both luminosity_distance and"):
         term.log_vt(POPULATION, luminosity_distance=lambda z: 4000 * z)
     with pytest.raises(InputError, match="Expected a Campaign"):
         InjectionTerm(MODEL)

@@ -37,7 +37,7 @@ class Taper(NamedTuple):
 
     @classmethod
     def of(cls, low: Values, width: Values) -> "Taper":
-        return cls(low, between(width, 1e-9, np.inf))
+        return cls(low, width + constant(xp.maximum(1e-9 - width, 0)))  # 0 keeps its gradient
 
     def log(self, excess: Float[Values, " *shape"]) -> Float[Values, " *shape"]:
         """ln S of a mass that lies `excess` above `low`."""
