@@ -2,10 +2,12 @@
 
 import importlib
 
+import numpy as np
 import pytest
 
-from benchmarks import gwtc3, gwtc3_model
+from benchmarks import gwtc3, gwtc3_model, gwtc4
 from benchmarks.scale import fit_usage
+from jaxpdet.adapters.numpyro import audit
 
 pytestmark = pytest.mark.slow
 
@@ -24,6 +26,14 @@ def test_a_short_gwtc3_analysis_gives_the_result_of_the_lvk(data):
     assert chains.r_hat < 1.05
     for name in gwtc3_model.LVK:
         assert abs(gwtc3.shift_from_lvk(chains.samples, name)) < 0.5
+
+
+def test_short_gwtc4_chains_from_dispersed_starts_find_one_mode(data):
+    samples = gwtc4.sample(gwtc4.fitted_term(), warmup=150, draws=50)
+    # In 20 dimensions the energy of one mode has a standard deviation of about 3.
+    assert np.ptp(np.median(samples["potential_energy"], axis=1)) < 6
+    assert np.median(samples["mu_1"], axis=1) == pytest.approx([9.8] * 4, abs=0.7)
+    assert audit(samples).is_clean
 
 
 def test_a_million_found_injections_are_fitted_in_under_4_gb():

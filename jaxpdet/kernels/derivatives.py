@@ -41,6 +41,14 @@ def reciprocal(x: Scalar) -> Values:
     return _reciprocal(x) if is_traced(x) else 1 / np.asarray(x)
 
 
+def kept(x: Values) -> Values:
+    """`x`, worked out once. XLA would otherwise repeat its formula in each loop that reads it."""
+    if not is_traced(x):
+        return x
+    # It never repeats a division, and cannot see that this one does nothing.
+    return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype))
+
+
 def in_forward_mode(compute: Callable[[], Tree]) -> Tree:
     """`compute()`, differentiated in all of the few numbers that it closes over at once."""
     if not is_compiling():

@@ -13,7 +13,7 @@ from jaxpdet.errors import InputError
 from jaxpdet.kernels.arrays import Values, is_compiling, is_traced, on_device
 from jaxpdet.model.inputs import ALIGNED_SPINS
 from jaxpdet.population.describe.distributions import DistributionPart, is_distribution
-from jaxpdet.population.describe.finite_slopes import with_finite_slopes
+from jaxpdet.population.describe.finite_slopes import with_finite_slopes, without_slopes
 
 Density: TypeAlias = Callable[..., Any]
 """A function that returns a log density, a `Part`, or a numpyro distribution."""
@@ -72,7 +72,8 @@ class Factor(NamedTuple):
             return known
         if has_gradient:
             return self(values)
-        return self.unguarded({name: on_device(values[name]) for name in self.variables})
+        arrays = {name: on_device(values[name]) for name in self.variables}
+        return without_slopes(lambda: self.unguarded(arrays))
 
     def _in_chunks(self, nodes: list[Values]) -> np.ndarray | None:
         # Outside jit, JAX compiles each operation anew for each shape. So there is only one.

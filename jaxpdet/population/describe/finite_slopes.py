@@ -6,31 +6,42 @@ one NaN spoils the whole gradient. Here such slopes count as zero. Values are ne
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+
+from jaxpdet.kernels.arrays import constant, is_compiling, is_traced
 
 _STEEP = {"div", "exp", "expm1", "integer_pow", "log", "log1p", "mul", "pow", "rsqrt", "sqrt"}
 
 
 def with_finite_slopes(compute: Callable[[], Array]) -> Array:
     """`compute()`, guarded if it is traced. What it has wrapped in `jax.jit` is left as it is."""
-    result = compute()
-    if not isinstance(result, jax.core.Tracer):
+    if not is_compiling() and not is_traced(result := compute()):
         return result
-    try:
-        traced = jax.make_jaxpr(compute)()
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # it branches on values
-        return result
-    if not any(map(_is_steep, traced.jaxpr.eqns)):
-        return result
+    if (traced := _program(compute)) is None:
+        return compute()
     steps = [_guarded(step) if _is_steep(step) else step for step in traced.jaxpr.eqns]
     return jaxpr_as_fun(traced.replace(jaxpr=traced.jaxpr.replace(eqns=steps)))()[0]
+
+
+def without_slopes(compute: Callable[[], Array]) -> Array:
+    """`compute()` with no gradient. None is even traced, which would take longer than the value."""
+    if not is_compiling() or (traced := _program(compute)) is None:
+        return constant(compute())
+    return jaxpr_as_fun(traced.replace(consts=constant(traced.consts)))()[0]
+
+
+def _program(compute: Callable[[], Array]) -> ClosedJaxpr | None:
+    try:
+        return jax.make_jaxpr(compute)()
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # it branches on values
+        return None
 
 
 def _is_steep(step: Any) -> bool:
@@ -39,8 +50,18 @@ def _is_steep(step: Any) -> bool:
     )
 
 
-def _guarded(step: Any) -> Any:
-    plain = partial(step.primitive.bind, **step.params)
+def _guarded(step: Any) -> JaxprEqn:
+    kinds = tuple(
+        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type)
+        for x in step.invars
+    )
+    call = _guarded_call(step.primitive, tuple(step.params.items()), kinds)
+    return call.replace(invars=step.invars, outvars=step.outvars)
+
+
+@lru_cache(maxsize=256)
+def _guarded_call(primitive: Primitive, options: tuple, kinds: tuple) -> JaxprEqn:
+    plain = partial(primitive.bind, **dict(options))
     guarded = jax.custom_jvp(lambda *values: plain(*values))
 
     def derivative(primals: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
@@ -56,9 +77,5 @@ def _guarded(step: Any) -> Any:
         return value, sum(moved[1:], moved[0]) if moved else jnp.zeros_like(value)
 
     guarded.defjvp(derivative, symbolic_zeros=True)
-    kinds = [
-        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type)
-        for x in step.invars
-    ]
     (call,) = jax.make_jaxpr(guarded)(*kinds).jaxpr.eqns
-    return call.replace(invars=step.invars, outvars=step.outvars)
+    return call

@@ -83,7 +83,8 @@ class Window:
         )
         return (start + width * nodes).reshape(shape), (width * weights).reshape(shape)
 
-    def _ends(self, bounds: Values) -> Values:
+    def _ends(self, bounds: Float[Values, "bounds ..."]) -> Float[Values, "ends ..."]:
+        """Rising `bounds`, trimmed to the window, with its cuts among them."""
         rank = max(bounds.ndim - 1, len(self.shape))
         shape = np.broadcast_shapes(bounds.shape[1:], self.shape)
         ends = between(_with_rank(bounds, rank), self.low, self.high)

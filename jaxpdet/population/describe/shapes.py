@@ -4,7 +4,6 @@ A shape is laid out in its own units about its own centre, so no digit is lost w
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,15 +39,19 @@ class Gaussian(NamedTuple):
     def log_height(self, standard: Values) -> Values:
         return -standard * (standard / 2 + self.offset)
 
-    def panels(
-        self, window: Window, count: int, splits: Sequence[Scalar] = ()
-    ) -> tuple[Float[Values, "n ..."], Float[Values, "n ..."]]:
-        """Nodes in standard units, and weights in those units that hold the height."""
+    @property
+    def reach(self) -> Values:
+        """How far from the centre it counts, in standard units."""
         # A far tail is an exponential, and falls as much in a far shorter stretch.
         offset = xp.abs(constant(self.offset))
-        reach = _REACH**2 / xp.maximum(_REACH + 0.8 * offset, 2 * offset)
-        inner = [between(self.standard(x), -reach, reach) for x in splits]
-        nodes, widths = window.mapped(self.standard).panels([-reach, *inner, reach], count)
+        return _REACH**2 / xp.maximum(_REACH + 0.8 * offset, 2 * offset)
+
+    def panels(
+        self, window: Window, count: int
+    ) -> tuple[Float[Values, "n ..."], Float[Values, "n ..."]]:
+        """Nodes in standard units, and weights in those units that hold the height."""
+        reach = self.reach
+        nodes, widths = window.mapped(self.standard).panels([-reach, reach], count)
         return nodes, widths * xp.exp(self.log_height(nodes))
 
 

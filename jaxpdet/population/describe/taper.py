@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from jaxpdet.kernels.arrays import Values, between, constant, is_traced, stacked, xp
-from jaxpdet.kernels.derivatives import reciprocal
+from jaxpdet.kernels.derivatives import kept, reciprocal
 from jaxpdet.kernels.quadrature import Floats, gauss_legendre
 from jaxpdet.kernels.smooth import exprel, log_logistic
 from jaxpdet.population.describe.part import Rule, Window
@@ -83,13 +83,14 @@ class Secondary(NamedTuple):
         # Errors of the weights cancel in a mean over the whole, but not in one over a part.
         count = _NODES if whole.shape[0] == 1 else 3 * _NODES // 2
         log_q, widths = whole.panels([*bounds, 0.0], count)
+        log_q = kept(log_q)
         q = xp.exp(log_q)
         # Rounding moves this a little for a very narrow taper, which then holds very little.
         t = between(((q - 1) + q * excess) * reciprocal(width), _END, 1 - _END)
         exponent = _exponent(t)
         rise = xp.where(exponent > 0, exponent, 0)
         power = xp.exp((self.beta + 1) * log_q + lift - rise)
-        weights = widths * power * reciprocal(1 + xp.exp(exponent - 2 * rise))
+        weights = widths * power / (1 + xp.exp(exponent - 2 * rise))
         return Rule((q[:, -1],), normalised(weights))
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpdet.kernels.arrays import Values, between, log_weighted_sum, stacked, xp
-from jaxpdet.kernels.derivatives import in_forward_mode, reciprocal
+from jaxpdet.kernels.arrays import Scalar, Values, between, log_weighted_sum, stacked, xp
+from jaxpdet.kernels.derivatives import in_forward_mode, kept, reciprocal
 from jaxpdet.population.describe.parameters import Parameters
 from jaxpdet.population.describe.part import Rule, Window, inserted
 from jaxpdet.population.describe.shapes import Gaussian
@@ -81,35 +81,43 @@ class TaperedMasses:
         return jnp.asarray(self.parameters.or_nan(density))
 
     def _primaries(self, window: Window) -> _Primaries:
-        """Each component has nodes of its own, so none need resolve another."""
-        (low, width), continuum, peaks = self.taper, self.continuum, self.peaks
-        both = window.beside(low, self.high)
+        """Each component has panels of its own, so none need resolve another.
 
+        All panels share one array, which compiles into far fewer loops than one array for each.
+        A panel is measured from the origin of its component, in that component's unit.
+        """
+        (low, width), continuum, peaks = self.taper, self.continuum, self.peaks
         bounds = [low, between(low + width, low, continuum.end), continuum.end]
         for bend in continuum.bends:
             bounds = inserted(bend, bounds)
-        # All in one array, as each logarithm would be compiled by itself.
-        ends = [between(x, both.low, both.high) for x in bounds]
-        in_logs = xp.log(stacked(ends) * reciprocal(low))
-        cuts = tuple(xp.log(xp.maximum(x, 1e-9) / low) for x in both.cuts)
-        logs, widths = Window(-np.inf, np.inf, cuts, both.fineness).panels(list(in_logs), _NODES)
-        logs, widths = logs.T, widths.T  # XLA vectorises along the last axis
-        stretch = xp.exp(logs)
-        broad = widths * low * stretch * xp.exp(continuum.log_density(logs))
-        continuum_norm = 1.0 if continuum.has_norm else broad[0].sum()
-        broad = broad * self.taper(low * (stretch - 1))
+        count = len(self.peak_shares)
+        owner = np.array([0] * (len(bounds) - 1) + [*range(1, count + 1)] * 2)
+        is_peak, members = owner > 0, np.equal.outer(np.arange(count + 1), owner)
 
-        steps, heights = Gaussian(*(x[:, None] for x in peaks)).panels(both, _NODES, [low + width])
-        steps, heights = steps.T, heights.T
-        peak_norms = heights[0].sum(axis=-1)
-        excess = (peaks.centre - low)[:, None] + peaks.width[:, None] * steps
-        heights = heights * self.taper(excess)
+        def by_panel(broad: Scalar, narrow: Values) -> Float[Values, " panels"]:
+            return xp.concatenate([broad + np.zeros(len(bounds) - 1), narrow, narrow])
 
-        shares = (
-            continuum.share * reciprocal(continuum_norm),
-            self.peak_shares * reciprocal(peak_norms),
-        )
-        norm = shares[0] * broad[0].sum() + (shares[1] * heights[0].sum(axis=-1)).sum()
-        masses = xp.concatenate([low * stretch[-1], *(low + excess[-1])])
-        weights = xp.concatenate([shares[0] * broad[-1], *(shares[1][:, None] * heights[-1])])
-        return _Primaries(masses, weights * reciprocal(norm), continuum_norm, peak_norms, norm)
+        origin, unit = by_panel(low, peaks.centre), by_panel(low, peaks.width)
+        sharpness = reciprocal(unit)
+        broad, reach = (stacked(bounds) - low) * sharpness[0], peaks.reach
+        split = between((low + width - peaks.centre) * sharpness[-count:], -reach, reach)
+        start = xp.concatenate([broad[:-1], -reach, split])
+        end = xp.concatenate([broad[1:], split, reach])
+
+        def coordinate(x: Values) -> Values:
+            return xp.where(is_peak, x, xp.log1p(xp.where(is_peak, 0, x)))
+
+        both = window.beside(low, self.high).mapped(lambda x: (x[..., None] - origin) * sharpness)
+        ends = kept(coordinate(both._ends(stacked([start, end]))))
+        steps, widths = Window(-np.inf, np.inf, (), both.fineness).panels(list(ends), _NODES)
+        logs = xp.where(is_peak, 0, steps)
+        excess = (origin - low) + unit * xp.where(is_peak, steps, xp.exp(logs) - 1)
+        narrow = -steps * (steps / 2 + by_panel(0.0, peaks.offset))
+        heights = widths * xp.exp(xp.where(is_peak, narrow, logs + continuum.log_density(logs)))
+        sums = (heights[:, 0].sum(axis=0) * members).sum(axis=1)
+        norms = xp.where((np.arange(count + 1) == 0) & continuum.has_norm, sharpness[0], sums)
+        shares = xp.concatenate([continuum.share[None], self.peak_shares]) * reciprocal(norms)
+        weights = heights * self.taper(excess) * (shares[:, None] * members).sum(axis=0)
+        norm = weights[:, 0].sum()
+        masses, weights = kept(low + excess[:, -1]), weights[:, -1] * reciprocal(norm)
+        return _Primaries(masses.ravel(), weights.ravel(), norms[0] * low, norms[1:], norm)

@@ -78,7 +78,7 @@ def part_rule(factor: Factor, window: Window) -> Rule:
 
 
 def _log_scan(factors: Sequence[Factor], point: Point) -> Values:
-    logs = [constant(factor.at_nodes(point, has_gradient=False)) for factor in factors]
+    logs = [factor.at_nodes(point, has_gradient=False) for factor in factors]
     return sum(logs[1:], logs[0]) if logs else np.zeros(())
 
 
