@@ -60,7 +60,7 @@ class TaperedMasses:
         inside = window.within(self.secondary.taper.low, np.inf)
         masses, weights = in_forward_mode(lambda: self._primaries(inside)[:2])
         (q,), shares, _ = self.secondary.rule(window.given(masses), masses)
-        return Rule((masses, q), self.parameters.or_nan(weights) * shares)
+        return Rule((masses, q), kept(self.parameters.or_nan(weights)) * shares)
 
     def log_density(self, mass: Array, q: Array) -> Array:
         low = self.taper.low
@@ -117,7 +117,7 @@ class TaperedMasses:
         sums = (heights[:, 0].sum(axis=0) * members).sum(axis=1)
         norms = xp.where((np.arange(count + 1) == 0) & continuum.has_norm, sharpness[0], sums)
         shares = xp.concatenate([continuum.share[None], self.peak_shares]) * reciprocal(norms)
-        weights = heights * self.taper(excess) * (shares[:, None] * members).sum(axis=0)
+        weights = kept(heights * self.taper(excess) * (shares[:, None] * members).sum(axis=0))
         norm = weights[:, 0].sum()
         masses, weights = kept(low + excess[:, -1]), weights[:, -1] * reciprocal(norm)
         return _Primaries(masses.ravel(), weights.ravel(), norms[0] * low, norms[1:], norm)

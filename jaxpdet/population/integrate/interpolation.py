@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxpdet.kernels.arrays import Values, contract, is_traced, on_device, summed_terms, xp
+from jaxpdet.kernels.derivatives import kept
 from jaxpdet.kernels.quadrature import Floats
 
 
@@ -128,7 +129,8 @@ def _interpolate_jvp(
     result = _traced_interpolate(values, x)
     change = jnp.zeros_like(result)
     if not isinstance(moved, SymbolicZero):
-        change += contract("...j,jn->...n", moved, cardinal(values.shape[-1], x))
+        # Laid out for the backward pass, as XLA multiplies slowly by a transposed matrix.
+        change += contract("...j,nj->...n", moved, kept(cardinal(values.shape[-1], x).T))
     if not isinstance(step, SymbolicZero):
         slopes = contract("...j,jk->...k", values, _differentiation(values.shape[-1]))
         change += _traced_interpolate(slopes, x) * step
