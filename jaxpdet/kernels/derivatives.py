@@ -4,25 +4,12 @@ Each division, and each sum back on to a parameter, becomes a loop of its own. F
 number of loops sets both the time to compile and the time to run.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxpdet.kernels.arrays import (
-    Scalar,
-    Values,
-    contract,
-    is_compiling,
-    is_traced,
-)
-
-Tree = TypeVar("Tree")
-_MOST_PARAMETERS = 32
+from jaxpdet.kernels.arrays import Scalar, Values, contract, is_traced
 
 
 @jax.custom_jvp
@@ -49,41 +36,15 @@ def kept(x: Values) -> Values:
     return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype))
 
 
-def in_forward_mode(compute: Callable[[], Tree]) -> Tree:
-    """`compute()`, differentiated in all of the few numbers that it closes over at once."""
-    if not is_compiling():
-        return compute()
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    free = [
-        index
-        for index, x in enumerate(traced.consts)
-        if is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
-    ]
-    sizes = [traced.consts[index].size for index in free]
-    if not 0 < sum(sizes) <= _MOST_PARAMETERS:
-        return compute()
-    starts, kinds = np.cumsum([0, *sizes]), [jax.typeof(traced.consts[index]) for index in free]
+def transposed(matrix: Values) -> Values:
+    """The transpose as an array of its own. XLA multiplies by a transposed view far more slowly."""
+    return jax.lax.optimization_barrier(matrix.T)
 
-    def evaluate(vector: Array, fixed: list[Array]) -> list[Array]:
-        consts = list(fixed)
-        for index, start, kind in zip(free, starts, kinds, strict=False):
-            consts[index] = vector[start : start + kind.size].reshape(kind.shape).astype(kind.dtype)
-        return jaxpr_as_fun(ClosedJaxpr(program, consts))()
 
-    function, program = jax.custom_jvp(evaluate), traced.jaxpr
-
-    @function.defjvp
-    def derivative(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-        vector, fixed = primals
-
-        def along(step: Values) -> tuple[list[Array], list[Array]]:
-            return jax.jvp(lambda x: evaluate(x, fixed), (vector,), (step,))
-
-        values, slopes = jax.vmap(along, out_axes=(None, 0))(
-            np.eye(len(vector), dtype=vector.dtype)
-        )
-        return values, [contract("p,p...->...", tangents[0], x) for x in slopes]
-
-    fixed = [0.0 if index in free else x for index, x in enumerate(traced.consts)]
-    results = function(jnp.concatenate([jnp.ravel(traced.consts[i]) for i in free]), fixed)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+def times_table(left: Float[Values, "a b"], table: Float[Values, "b c"]) -> Float[Values, "a c"]:
+    """The matrix product, with a known table laid out for the backward pass as well."""
+    if is_traced(table) or not is_traced(left):
+        return contract("ab,bc->ac", left, table)
+    product = jax.custom_jvp(lambda x: contract("ab,bc->ac", x, table))
+    product.defjvps(lambda step, *_: contract("ab,cb->ac", step, table.T))
+    return product(left)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpdet.kernels.arrays import Scalar, Values, between, log_weighted_sum, stacked, xp
-from jaxpdet.kernels.derivatives import in_forward_mode, kept, reciprocal
+from jaxpdet.kernels.derivatives import kept, reciprocal
 from jaxpdet.population.describe.parameters import Parameters
 from jaxpdet.population.describe.part import Rule, Window, inserted
 from jaxpdet.population.describe.shapes import Gaussian
@@ -58,7 +58,7 @@ class TaperedMasses:
     def rule(self, window: Window) -> Rule:
         # A primary that has no secondary counts in the norm, but not in the integral.
         inside = window.within(self.secondary.taper.low, np.inf)
-        masses, weights = in_forward_mode(lambda: self._primaries(inside)[:2])
+        masses, weights, *_ = self._primaries(inside)
         (q,), shares, _ = self.secondary.rule(window.given(masses), masses)
         return Rule((masses, q), kept(self.parameters.or_nan(weights)) * shares)
 

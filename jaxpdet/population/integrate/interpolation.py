@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxpdet.kernels.arrays import Values, contract, is_traced, on_device, summed_terms, xp
-from jaxpdet.kernels.derivatives import kept
+from jaxpdet.kernels.derivatives import transposed
 from jaxpdet.kernels.quadrature import Floats
 
 
@@ -130,7 +130,7 @@ def _interpolate_jvp(
     change = jnp.zeros_like(result)
     if not isinstance(moved, SymbolicZero):
         # Laid out for the backward pass, as XLA multiplies slowly by a transposed matrix.
-        change += contract("...j,nj->...n", moved, kept(cardinal(values.shape[-1], x).T))
+        change += contract("...j,nj->...n", moved, transposed(cardinal(values.shape[-1], x)))
     if not isinstance(step, SymbolicZero):
         slopes = contract("...j,jk->...k", values, _differentiation(values.shape[-1]))
         change += _traced_interpolate(slopes, x) * step

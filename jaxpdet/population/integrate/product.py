@@ -186,7 +186,8 @@ class Integrand:
         if self._by_node.ndim == 2:
             return weighted_sum(total(volumes, 0), self._depth, self._by_node)
         shares = cardinal(self._layout.depths, self._depth)
-        return (contract("zvn,vkn->zkn", volumes, shares) * self._by_node).sum()
+        at_depths = contract("zkn,vkn->zvn", self._by_node, shares)
+        return total((at_depths * volumes).ravel(), 0)
 
     def log(self, amount: Values) -> Values:
         """ln VT from what `against` returned."""

@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev as series
 
 from jaxpdet.kernels.arrays import Values, contract, on_device, stacked, summed_terms, total, xp
 from jaxpdet.kernels.binary import precessing_spin, spins_from_components
+from jaxpdet.kernels.derivatives import kept, times_table
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.population.integrate.interpolation import (
@@ -99,7 +100,7 @@ class Moments(NamedTuple):
             primals: tuple[Values, ...], tangents: tuple[Values, ...]
         ) -> tuple[Values, Values]:
             by_term = contract("z,zcx->cx", primals[0], flat)
-            moments = summed_terms(on_device(shares), primals[1][..., None])
+            moments = kept(summed_terms(on_device(shares), primals[1][..., None]))
             by_shell = summed_terms(list(map(on_device, flat.swapaxes(0, 1))), moments)
             slopes = (on_device(shares)[:, None] * by_term).reshape(-1, q.size)
             change = contract("k,kx->x", tangents[1].ravel(), slopes)
@@ -113,7 +114,7 @@ class Moments(NamedTuple):
         """A table, summed over the spins, for moments that depend on nothing else."""
         # Flat, as XLA does not vectorise a loop that reshapes.
         flat = xp.swapaxes(table, 0, 1).reshape(table.shape[1], -1)
-        at_nodes = contract("bc,cx->bx", self.values[..., 0, 0, 0], flat)
+        at_nodes = times_table(self.values[..., 0, 0, 0], flat)
         shares = np.tile(cardinal(len(self.values), (2 * q / (1 + q)).ravel()), len(table))
         return total(at_nodes * shares, 0).reshape(len(table), *q.shape)
 
