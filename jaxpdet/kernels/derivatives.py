@@ -33,7 +33,7 @@ def kept(x: Values) -> Values:
     if not is_traced(x):
         return x
     # It never repeats a division, and cannot see that this one does nothing.
-    return x / jax.lax.optimization_barrier(jnp.ones((), x.dtype))
+    return x / jax.lax.optimization_barrier(jnp.ones(x.shape, x.dtype))
 
 
 def transposed(matrix: Values) -> Values:

@@ -138,38 +138,45 @@ def _interpolate_jvp(
 
 
 def weighted_sum(
-    values: Float[Values, "count n"], x: Float[Values, "k n"], weights: Float[Values, "k n"]
+    values: Float[Values, "*z count n"], x: Float[Values, "k n"], weights: Float[Values, "*z k n"]
 ) -> Values:
     """The sum of `weights` times each column's interpolant of `values`, at `x`."""
     if not is_traced(x):
-        return contract("jn,jkn,kn->", values, cardinal(len(values), x), weights)
-    return _traced_sum(*map(on_device, (values, *xp.broadcast_arrays(x, weights))))
+        shares = cardinal(values.shape[-2], x)
+        return contract("...jn,jkn,...kn->...", values, shares, weights).sum()
+    shape = np.broadcast_shapes(x.shape, weights.shape)
+    x, weights = xp.broadcast_to(x, shape[-2:]), xp.broadcast_to(weights, shape)
+    return _traced_sum(*map(on_device, (values, x, weights)))
+
+
+def _combined(terms: Float[Values, "j k n"], values: Float[Values, "*z j n"]) -> Values:
+    return summed_terms(terms, [values[..., j : j + 1, :] for j in range(len(terms))])
 
 
 @jax.custom_jvp
 def _traced_sum(values: Values, x: Values, weights: Values) -> Values:
-    terms = _terms(len(values), x)
-    return summed_terms(weights * (summed_terms(terms, values) / summed_terms(terms))).sum()
+    terms = _terms(values.shape[-2], x)
+    return jnp.sum(weights * (_combined(terms, values) / summed_terms(terms)))
 
 
 @partial(_traced_sum.defjvp, symbolic_zeros=True)
 def _sum_jvp(primals: tuple[Values, ...], tangents: tuple[Values, ...]) -> tuple[Values, Values]:
     values, x, weights = primals
-    terms = _terms(len(values), x)
+    terms = _terms(values.shape[-2], x)
     norm = summed_terms(terms)
-    shares = summed_terms(terms.swapaxes(0, 1), weights / norm)
-    derivatives = contract("kj,jn->kn", _differentiation(len(values)).T, values)
+    shares = _combined(terms.swapaxes(0, 1), weights / norm)
+    derivatives = contract("kj,...jn->...kn", _differentiation(len(terms)).T, values)
     slopes = (
         shares,
-        weights * summed_terms(terms, derivatives) / norm,
-        summed_terms(terms, values) / norm,
+        weights * _combined(terms, derivatives) / norm,
+        _combined(terms, values) / norm,
     )
     moved = [
         jnp.sum(s * t)
         for s, t in zip(slopes, tangents, strict=True)
         if not isinstance(t, SymbolicZero)
     ]
-    return summed_terms(shares, values).sum(), sum(moved, jnp.zeros(()))
+    return jnp.sum(shares * values), sum(moved, jnp.zeros(()))
 
 
 def leading_vectors(array: Floats, axis: int, count: int) -> Floats:

@@ -19,6 +19,7 @@ from jaxpdet.kernels.arrays import (
     total,
     xp,
 )
+from jaxpdet.kernels.derivatives import kept
 from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.integrate import rules
 from jaxpdet.population.integrate.blocks import Blocks
@@ -113,7 +114,7 @@ class Integrand:
         self._place = length * (1 / math.log(layout.m_high / layout.m_low))
         if "q" in masses.nodes:
             q = masses.nodes["q"]
-            self._depth = between(-xp.log(q), -np.inf, length) / length
+            self._depth = kept(between(-xp.log(q), -np.inf, length) / length)
             weights += [q, region(m1, q, z[:, None, None])] if region else [q]
         self._by_row = math.prod(filter(_is_by_row, weights), start=mass_scale(m1))
         self._by_node = math.prod((x for x in weights if not _is_by_row(x)), start=np.ones((1, 1)))
@@ -183,11 +184,8 @@ class Integrand:
         volumes = volumes * (rate[:, None, None] * self._by_row)
         if self._on_table is not None:
             return total(volumes.ravel(), 0)
-        if self._by_node.ndim == 2:
-            return weighted_sum(total(volumes, 0), self._depth, self._by_node)
-        shares = cardinal(self._layout.depths, self._depth)
-        at_depths = contract("zkn,vkn->zvn", self._by_node, shares)
-        return total((at_depths * volumes).ravel(), 0)
+        volumes = total(volumes, 0) if self._by_node.ndim == 2 else volumes
+        return weighted_sum(volumes, self._depth, self._by_node)
 
     def log(self, amount: Values) -> Values:
         """ln VT from what `against` returned."""

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpdet.kernels.arrays import Values, constant, contract, xp
+from jaxpdet.kernels.derivatives import kept
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.population.describe.part import Window
 
@@ -51,8 +52,8 @@ class Axis(NamedTuple):
         bounds = np.linspace(0, 1, panels + 1) if scan is None else _bounds(scan, panels)
         # Panels are added, and not nodes to each, so that a finer rule has other bounds.
         t, widths = replace(self.window, fineness=1.0).panels(bounds, self.order)
-        nodes, slopes = self.place(t)
-        return nodes, widths * slopes
+        nodes, slopes = self.place(kept(t))
+        return nodes, kept(widths * slopes)
 
     @property
     def needs_scan(self) -> bool:
@@ -129,7 +130,7 @@ def _bounds(scan: Values, panels: int) -> Values:
     else:
         below = xp.cumsum(_graded(roughness), axis=0)
     even = (np.arange(cells + 1) / cells).reshape(-1, *(1,) * (below.ndim - 1))
-    below = (1 - _EVEN_SHARE) * below / below[-1] + _EVEN_SHARE * even
+    below = kept((1 - _EVEN_SHARE) * below / below[-1] + _EVEN_SHARE * even)
     targets = np.linspace(0, 1, panels + 1).reshape(-1, 1, *even.shape[1:])
     # The ends are sure to be 0 and 1, whatever the rounding.
     targets[0], targets[-1] = -1, 2
