@@ -31,6 +31,7 @@ _NODES = 32
 _FAR = 1e6  # stands for an infinite end, whose gradient would be NaN
 _ROUNDING = 1e-6
 _NEEDLE = 0.03  # a standard deviation over its mean
+_MONOTONE = ("AffineTransform", "ExpTransform", "PowerTransform", "SigmoidTransform")
 _LOCATION_SCALE = ("Cauchy", "Gumbel", "Laplace", "Logistic", "SoftLaplace", "StudentT")
 
 
@@ -138,7 +139,7 @@ class DistributionPart:
             return self._joint_rule(window)
         pieces = []
         for shares, component in self.components:
-            (places,), weights, _ = _rule(component, _with_axis(window))
+            (places,), weights, *_ = _rule(component, _with_axis(window))
             both = xp.broadcast_arrays(places, weights * shares)
             pieces.append([xp.moveaxis(x, -1, 0).reshape(-1, *x.shape[1:-1]) for x in both])
         nodes, weights = map(xp.concatenate, zip(*pieces, strict=True))
@@ -147,7 +148,7 @@ class DistributionPart:
     def _joint_rule(self, window: Window) -> Rule:
         pieces = []
         for shares, component in self.components:
-            (first, second), weights, _ = _JOINT_RULES[_kind(component)](component, window)
+            (first, second), weights, *_ = _JOINT_RULES[_kind(component)](component, window)
             second, weights = xp.broadcast_arrays(second, weights * shares)
             first = xp.broadcast_to(first, weights.shape[1:])
             pieces.append((first.ravel(), *(x.reshape(len(x), -1) for x in (second, weights))))
@@ -169,13 +170,20 @@ def _with_axis(window: Window) -> Window:
 def _support(distribution: Distribution) -> tuple[Values | None, Values | None]:
     support = getattr(distribution.support, "base_constraint", distribution.support)
     low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    if low is None and not distribution.event_shape and hasattr(distribution, "transforms"):
-        # numpyro loses the ends of a bounded distribution that was shifted or scaled.
+    if not distribution.event_shape and (steps := _monotone_steps(distribution)):
+        # numpyro loses the ends of a bounded distribution that was transformed.
         inner = _support(distribution.base_dist)
         if inner[0] is not None and inner[1] is not None:
-            ends = [reduce(lambda x, step: step(x), distribution.transforms, x) for x in inner]
+            ends = [reduce(lambda x, step: step(x), steps, x) for x in inner]
             return xp.minimum(*ends), xp.maximum(*ends)
     return low, high
+
+
+def _monotone_steps(distribution: Distribution) -> list[Any]:
+    """The transforms that make it from its `base_dist`, if they are all of a known kind."""
+    steps = getattr(distribution, "transforms", [])
+    is_unchanged = type(distribution).log_prob.__module__.startswith("numpyro")
+    return steps if is_unchanged and all(_kind(step) in _MONOTONE for step in steps) else []
 
 
 def _finite_support(distribution: Distribution) -> tuple[Values, Values]:
@@ -224,11 +232,14 @@ def _rule(distribution: Distribution, window: Window) -> Rule:
         return Rule((low + (high - low) * nodes,), widths)
     if kind == "DoublyTruncatedPowerLaw":
         return shapes.power_law(window, distribution.alpha, low, high, _NODES)
-    if kind == "Beta":
+    if kind == "Kumaraswamy":
+        power = floats(distribution.concentration1)
+        beta = partial(shapes.beta, alpha=1.0, beta=distribution.concentration0, count=2 * _NODES)
+        return _powered(beta, 1 / power, window.within(0.0, 1.0))
+    if kind in ("Beta", "BetaProportion"):
         exponents = distribution.concentration1, distribution.concentration0
         return shapes.beta(window, *exponents, 3 * _NODES // 2)
-    steps = getattr(distribution, "transforms", None)
-    if steps and all(_kind(step) in ("AffineTransform", "ExpTransform") for step in steps):
+    if steps := _monotone_steps(distribution):
         return _transformed(base, steps, window)
     if kind in _LOCATION_SCALE:
         standard = copy.copy(distribution)
@@ -253,20 +264,49 @@ def _normal(window: Window, mean: Scalar, width: Scalar) -> Rule:
 def _transformed(base: Distribution, steps: list[Any], window: Window) -> Rule:
     if not steps:
         return _rule(base, window)
-    if _kind(steps[-1]) == "ExpTransform":
-        in_logs = window.mapped(lambda x: xp.log(xp.maximum(x, 1e-18)))
-        (nodes,), weights, _ = _transformed(base, steps[:-1], in_logs)
-        return Rule((xp.exp(nodes),), weights)
-    return _scaled(partial(_transformed, base, steps[:-1]), steps[-1], window)
+    inner, kind = partial(_transformed, base, steps[:-1]), _kind(steps[-1])
+    if kind == "AffineTransform":
+        return _scaled(inner, steps[-1], window)
+    if kind == "PowerTransform":
+        return _powered(inner, floats(steps[-1].exponent), window)
+    if kind == "ExpTransform":
+        return _through(inner, xp.exp, _log, window)
+    return _through(inner, lambda x: 1 / (1 + xp.exp(-x)), lambda x: _log(x) - _log(1 - x), window)
+
+
+def _log(x: Values) -> Values:
+    return xp.log(xp.maximum(x, 1e-18))
+
+
+def _through(
+    rule_of: Callable[[Window], Rule],
+    function: Callable[[Values], Values],
+    inverse: Callable[[Values], Values],
+    window: Window,
+) -> Rule:
+    """The rule of a rising or falling `function` of another variable."""
+    moved = window.mapped(inverse)
+    ends = moved.low, moved.high
+    (nodes,), weights, *_ = rule_of(replace(moved, low=xp.minimum(*ends), high=xp.maximum(*ends)))
+    return Rule((function(nodes),), weights)
+
+
+def _powered(rule_of: Callable[[Window], Rule], power: Values, window: Window) -> Rule:
+    def raised(x: Values, power: Values) -> Values:
+        return xp.exp(xp.minimum(power * _log(x), 40))
+
+    return _through(
+        rule_of,
+        lambda x: raised(x, power),
+        lambda x: xp.where((x > 0) | (power < 0), raised(x, 1 / power), 0),
+        window,
+    )
 
 
 def _scaled(rule_of: Callable[[Window], Rule], affine: Distribution, window: Window) -> Rule:
     """The rule of `affine.loc` + `affine.scale` times another variable."""
     shift, scale = floats(affine.loc), floats(affine.scale)
-    moved = window.mapped(lambda x: (x - shift) / scale)
-    ends = moved.low, moved.high
-    (nodes,), weights, _ = rule_of(replace(moved, low=xp.minimum(*ends), high=xp.maximum(*ends)))
-    return Rule((shift + scale * nodes,), weights)
+    return _through(rule_of, lambda x: shift + scale * x, lambda x: (x - shift) / scale, window)
 
 
 def _about_the_mean(distribution: Distribution, window: Window) -> Rule:
@@ -282,7 +322,9 @@ def _about_the_mean(distribution: Distribution, window: Window) -> Rule:
     )
     stretched = inside.mapped(lambda x: xp.arcsinh((x - centre) / width))
     start, end = stretched.low, stretched.high
-    middle = between(0 * start, start, end)
+    has_kink = _kind(distribution).startswith("AsymmetricLaplace")
+    kink = xp.arcsinh((floats(distribution.loc) - centre) / width) if has_kink else 0 * start
+    middle = between(kink, start, end)
     grading = np.array([0, 1e-5, 1e-3, 0.02, 0.15, 0.4, 0.65, 0.85, 0.97, 1])
     bounds = [start + (middle - start) * x for x in grading[:-1]]
     bounds += [end + (middle - end) * x for x in grading[::-1]]
@@ -314,7 +356,7 @@ def _independent(distribution: Distribution, window: Window) -> Rule:
 
     def along(index: int, inside: Window) -> tuple[Values, Values]:
         ((_, base),) = _components(distribution.base_dist)
-        (nodes,), weights, _ = _rule(base, _with_axis(inside))
+        (nodes,), weights, *_ = _rule(base, _with_axis(inside))
         shape = (*np.broadcast_shapes(nodes.shape, weights.shape)[:-1], 2)
         return xp.broadcast_to(nodes, shape)[..., index], xp.broadcast_to(weights, shape)[
             ..., index
@@ -327,9 +369,9 @@ def _independent(distribution: Distribution, window: Window) -> Rule:
 
 def _multivariate_normal(distribution: Distribution, window: Window) -> Rule:
     mean, factor = floats(distribution.loc), floats(distribution.scale_tril)
-    (first,), weights, _ = _normal(_with_axis(window), mean[..., 0], factor[..., 0, 0])
+    (first,), weights, *_ = _normal(_with_axis(window), mean[..., 0], factor[..., 0, 0])
     centre = mean[..., 1] + factor[..., 1, 0] * (first - mean[..., 0]) / factor[..., 0, 0]
-    (second,), shares, _ = _normal(_second_window(window, first), centre, factor[..., 1, 1])
+    (second,), shares, *_ = _normal(_second_window(window, first), centre, factor[..., 1, 1])
     return Rule((first, second), weights * shares)
 
 

@@ -167,13 +167,21 @@ def as_factor(label: str, source: Density, own: tuple[str, ...]) -> Factor:
                 "Remove the default to depend on it, or fix it with functools.partial."
             )
     # The nodes in z are those of the table of pdet.
-    is_part = callable(getattr(source, "rule", None)) and own != ("z",)
+    is_part = _has_own_rule(source) and own != ("z",)
     if is_part and given:
         raise InputError(
             f"{label} has a rule, so it cannot depend on {', '.join(given)}. Give it as a plain "
             "function, or let it be a part of both variables."
         )
     return Factor(label, source, own, given, is_part)
+
+
+def _has_own_rule(source: Density) -> bool:
+    """A rule that a subclass or wrapper has taken over with another density is not its own."""
+    if inspect.getattr_static(source, "rule", None) is None or not callable(source.rule):  # type: ignore[attr-defined]
+        return False
+    owner = next((kind for kind in type(source).__mro__ if "rule" in vars(kind)), object)
+    return vars(owner).get("__call__", type(source).__call__) is type(source).__call__
 
 
 def _check_event_shape(label: str, source: Any, own: tuple[str, ...]) -> None:

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import Values, floats, is_traced, on_device, xp
-from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.kernels.arrays import Values, constant, floats, is_traced, on_device, xp
+from jaxpdet.kernels.quadrature import Floats, gauss_legendre
 from jaxpdet.population.describe.part import Rule, Window
 
 
@@ -38,14 +38,22 @@ def _checked_values(values: ArrayLike, shape: tuple[int, ...], each: str) -> Val
     return floats(values)
 
 
-def _cells(window: Window, grid: Floats, fewest: int) -> tuple[Values, Values]:
-    """Nodes in every cell: more where cells are wide, as pdet then changes within one."""
+def _node_count(grid: Floats, fewest: int) -> int:
+    """Of each cell: more where cells are wide, as pdet then changes within one."""
     relative = np.diff(grid) / (grid[-1] - grid[0])
     if grid[0] >= 1:  # a mass
         relative = np.maximum(relative, np.diff(np.log(grid)) / 4)
-    count = max(fewest, math.ceil(1 + 14 * math.sqrt(relative.max())))
+    return max(fewest, math.ceil(1 + 14 * math.sqrt(relative.max())))
+
+
+def _cells(window: Window, grid: Floats) -> tuple[Values, Values]:
     # `panels` gives at least three to each, which a fine grid does not need.
-    return replace(window, fineness=window.fineness * count / 16).panels(grid, 16)
+    return replace(window, fineness=window.fineness * _node_count(grid, 2) / 16).panels(grid, 16)
+
+
+def _highest(log_density: Values) -> Values:
+    top = xp.max(constant(log_density))
+    return xp.where(top > -np.inf, top, 0)
 
 
 def _bin_of(x: Values, edges: Floats) -> Values:
@@ -85,8 +93,24 @@ class Interpolated:
 
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
-        nodes, widths = _cells(window, floats(self.nodes), 3)
-        return Rule((nodes,), widths * xp.exp(self._inside(nodes)))
+        grid, top = floats(self.nodes), _highest(floats(self.log_density))
+        ends = window._ends(grid)[:, None]
+        logs, widths = self._inside(ends) - top, ends[1:] - ends[:-1]
+        u, shares = (
+            x.reshape(-1, *(1,) * len(window.shape))
+            for x in gauss_legendre(math.ceil(_node_count(grid, 3) * window.fineness))
+        )
+        rises = logs[1:] > logs[:-1]
+        high, low = xp.where(rises, logs[1:], logs[:-1]), xp.where(rises, logs[:-1], logs[1:])
+        # Nodes follow the cube root of the density. That leaves a parabola, at any steepness.
+        tilt = xp.maximum(constant(high - low) / 3, 1e-3)
+        fall = xp.expm1(-tilt)
+        depths = -xp.log1p(u * fall) / tilt
+        shares = shares * -fall / (tilt * (1 + u * fall))
+        nodes = ends[:-1] + widths * xp.where(rises, 1 - depths, depths)
+        weights = widths * shares * xp.exp(high - (high - low) * depths)
+        flat = (-1, *window.shape)
+        return Rule((nodes.reshape(flat),), weights.reshape(flat), log_scale=top)
 
     def _inside(self, x: Values) -> Values:
         nodes = floats(self.nodes)
@@ -154,22 +178,22 @@ class Pixels:
 
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
-        grids = list(map(floats, self.edges))
+        grids, top = list(map(floats, self.edges)), _highest(floats(self.log_density))
         if len(grids) == 1:
-            nodes, widths = _cells(window, grids[0], 2)
-            return Rule((nodes,), widths * xp.exp(self._inside([nodes])))
+            nodes, widths = _cells(window, grids[0])
+            return Rule((nodes,), widths * xp.exp(self._inside([nodes]) - top), log_scale=top)
         # Where an edge of m2 meets q = 1, the integral over q has a kink.
         bounds = np.union1d(grids[0], np.clip(grids[1], *grids[0][[0, -1]]))
-        first, widths = _cells(window, bounds if self.log_masses else grids[0], 2)
+        first, widths = _cells(window, bounds if self.log_masses else grids[0])
         inner = window.given(first)
         second, heights = _cells(
-            inner.mapped(lambda q: q * first) if self.log_masses else inner, grids[1], 2
+            inner.mapped(lambda q: q * first) if self.log_masses else inner, grids[1]
         )
         second, heights = (x.reshape(len(x), -1) for x in (second, heights))
-        weights = widths * heights * xp.exp(self._inside([first, second]))
+        weights = widths * heights * xp.exp(self._inside([first, second]) - top)
         if self.log_masses:
-            return Rule((first, second / first), weights / (first * second))
-        return Rule((first, second), weights)
+            return Rule((first, second / first), weights / (first * second), log_scale=top)
+        return Rule((first, second), weights, log_scale=top)
 
     def _inside(self, values: Sequence[Values]) -> Values:
         index: Values | int = 0

@@ -27,11 +27,13 @@ class Rule(NamedTuple):
         products: optional, for two spins whose second has the shape (k, 1). Pairs of weights, of
             the shapes (n,) and (k,), whose outer products sum to `weights`. They are faster, and
             more accurate for a model that depends on precession.
+        log_scale: optional, ln of a factor on all weights, where they would otherwise overflow.
     """
 
     nodes: tuple[Float[Values, "..."], ...]
     weights: Float[Values, "..."]
     products: tuple[tuple[Float[Values, " n"], Float[Values, " k"]], ...] = ()
+    log_scale: Scalar = 0.0
 
 
 @dataclass(frozen=True)

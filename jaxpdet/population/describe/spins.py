@@ -91,7 +91,7 @@ class GaussianChiEff:
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
         p = Parameters(self, sigma="positive")
-        nodes, weights, _ = shapes.truncated_gaussian(window, p.mu, p.sigma, -1.0, 1.0, _NODES)
+        nodes, weights, *_ = shapes.truncated_gaussian(window, p.mu, p.sigma, -1.0, 1.0, _NODES)
         return Rule(nodes, p.or_nan(weights))
 
 
@@ -164,7 +164,7 @@ class _GaussianMagnitude:
 
     def rule(self, window: Window) -> Rule:
         p = Parameters(self.spins, sigma_chi="positive")
-        nodes, weights, _ = shapes.truncated_gaussian(
+        nodes, weights, *_ = shapes.truncated_gaussian(
             window, p.mu_chi, p.sigma_chi, 0.0, 1.0, _NODES
         )
         return Rule(nodes, p.or_nan(weights))
@@ -183,7 +183,7 @@ class _BetaMagnitude:
 
     def rule(self, window: Window) -> Rule:
         p = Parameters(self.spins, alpha_chi="positive", beta_chi="positive")
-        nodes, weights, _ = shapes.beta(window, p.alpha_chi, p.beta_chi, 3 * _NODES)
+        nodes, weights, *_ = shapes.beta(window, p.alpha_chi, p.beta_chi, 3 * _NODES)
         return Rule(nodes, p.or_nan(weights))
 
 
@@ -212,8 +212,10 @@ class _PartlyAlignedTilts:
 
     def rule(self, window: Window) -> Rule:
         p = self._parameters()
-        (peaked,), near, _ = shapes.truncated_gaussian(window, p.mu_t, p.sigma_t, -1.0, 1.0, _NODES)
-        (even,), far, _ = IsotropicTilt().rule(window)
+        (peaked,), near, *_ = shapes.truncated_gaussian(
+            window, p.mu_t, p.sigma_t, -1.0, 1.0, _NODES
+        )
+        (even,), far, *_ = IsotropicTilt().rule(window)
         nodes = xp.concatenate([peaked, even])
         is_peaked = np.arange(len(nodes)) < len(peaked)
         both = xp.concatenate([near, far])

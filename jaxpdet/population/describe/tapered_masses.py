@@ -59,7 +59,7 @@ class TaperedMasses:
         # A primary that has no secondary counts in the norm, but not in the integral.
         inside = window.within(self.secondary.taper.low, np.inf)
         masses, weights, *_ = self._primaries(inside)
-        (q,), shares, _ = self.secondary.rule(window.given(masses), masses)
+        (q,), shares, *_ = self.secondary.rule(window.given(masses), masses)
         return Rule((masses, q), kept(self.parameters.or_nan(weights)) * shares)
 
     def log_density(self, mass: Array, q: Array) -> Array:

@@ -203,9 +203,13 @@ def _detections(
             xp.clip(point["z"], 1e-7, 1 - 1e-7), m1 * xp.maximum(m2, low)
         )
 
+        # A density may have a pole at a spin of 1, on to which draws would round.
+        most = 1 - np.finfo(point["z"].dtype).epsneg
+        inside = point | {name: xp.clip(point[name], -most, most) for name in names[6:]}
+
         def log_density(factor: Factor) -> Values:
             # A point mass has its weight in its cell.
-            log = factor.at_nodes(point, has_gradient=False)
+            log = factor.at_nodes(inside, has_gradient=False)
             return xp.where(cell[factor.own[0]] < len(factor.atoms), 0.0, log)
 
         distance, volume = universe.at(point["z"])

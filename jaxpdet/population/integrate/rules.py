@@ -70,7 +70,7 @@ def part_rule(factor: Factor, window: Window) -> Rule:
             k, n = (*weights.shape, 0, 0)[:2]
             fits = weights.ndim == 2 and shapes in ([(n,), (k, n)], [(n,), (k, 1)])
         if fits:
-            return Rule(nodes, weights, rule.products)
+            return rule._replace(nodes=nodes, weights=weights)
     raise InputError(
         f"The rule of {factor.label} must return a jaxpdet.population.Rule with a tuple of nodes "
         f"for {' and '.join(factor.own)}, in the shapes that help(Rule) gives."
@@ -101,21 +101,23 @@ def mass_block(
     window = windows.masses(fineness if {("m1",), ("m1", "q")} & set(parts) else 1.0)
     doubt = Block({}, ()).doubt
     if ("m1", "q") in parts:
-        (m1, q), weights, _ = part_rule(parts["m1", "q"], window)
-        block = Block({"m1": m1, "q": q}, (weights,))
+        (m1, q), weights, _, log_scale = part_rule(parts["m1", "q"], window)
+        block = Block({"m1": m1, "q": q}, (weights,), log_scale)
     else:
+        m1_scale: Scalar = 0.0
+        q_scale: Scalar = 0.0
         if ("m1",) in parts:
-            (m1,), widths, _ = part_rule(parts["m1",], window)
+            (m1,), widths, _, m1_scale = part_rule(parts["m1",], window)
         else:
             m1, widths, doubt = _primaries(functions, window, windows, constant(z))
         ratios = window.given(m1)
         if ("q",) in parts:
-            (q,), heights, _ = part_rule(
+            (q,), heights, _, q_scale = part_rule(
                 parts["q",], replace(ratios, fineness=0.6 * ratios.fineness)
             )
         else:
             q, heights = _ratios(functions, ratios, m1, constant(z))
-        block = Block({"m1": m1, "q": q}, (widths, heights), doubt=doubt)
+        block = Block({"m1": m1, "q": q}, (widths, heights), m1_scale + q_scale, doubt)
     for factor in functions:
         block = block.times(factor, {"z": z[:, None, None]})
     return block
@@ -255,8 +257,9 @@ def spin_block(factor: Factor, windows: Windows) -> Block:
     """Of a factor in one or two spins that depends on nothing else. Shapes are those of `Rule`."""
     window = windows.spin(*factor.own)
     if factor.is_part:
-        nodes, weights, products = part_rule(factor, window)
-        return Block(dict(zip(factor.own, nodes, strict=True)), (weights,), products=products)
+        nodes, weights, products, log_scale = part_rule(factor, window)
+        by_name = dict(zip(factor.own, nodes, strict=True))
+        return Block(by_name, (weights,), log_scale, products=products)
     return (_one_spin if len(factor.own) == 1 else _two_spins)(factor, window).times(factor)
 
 

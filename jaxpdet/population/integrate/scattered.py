@@ -135,8 +135,9 @@ class Points(NamedTuple):
         for factor in blocks.spins:
             if factor.is_part:
                 column, *_ = map(columns.pop, factor.own)
-                nodes, shares = _picked(rules.spin_block(factor, windows), 1.0, column)
+                nodes, shares = _picked(block := rules.spin_block(factor, windows), 1.0, column)
                 point, weights = point | nodes, weights * shares
+                log_scale = log_scale + block.log_scale
             else:
                 functions.append(factor)
         for variable, column in columns.items():
