@@ -12,6 +12,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 
 _TRANSPARENT = {"broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze"}
+_POSITIVE_RESULTS = {"abs", "erfc", "exp", "logistic", "sqrt", "square"}
+_POSITIVE_VARIABLES = {"m1", "q", "z", "a_1", "a_2", "chi_p"}
 
 
 class Term(NamedTuple):
@@ -45,27 +47,75 @@ class Separation:
     def _variables(self, value: Var | Literal) -> frozenset[str]:
         return frozenset() if isinstance(value, Literal) else self._needs.get(value, frozenset())
 
-    def _terms(self, value: Var | Literal, sign: float, is_factor: bool) -> Iterator[Term]:
+    def _step(self, value: Var | Literal) -> tuple[str, Sequence[Var | Literal]]:
+        """The operation that gives a value, and its operands."""
+        if isinstance(value, Literal) or (step := self._made_by.get(value)) is None:
+            return "", ()
+        name = step.primitive.name
+        if name in _TRANSPARENT and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating):
+            return self._step(step.invars[0])
+        if name == "custom_jvp_call":
+            name = step.params["call_jaxpr"].jaxpr.debug_info.func_name
+        return "square" if name == "integer_pow" and step.params[
+            "y"
+        ] % 2 == 0 else name, step.invars
+
+    def _terms(
+        self, value: Var | Literal, sign: float, is_factor: bool, fewest: int = 2
+    ) -> Iterator[Term]:
+        """Only a value of `fewest` variables or more is taken apart."""
         variables = self._variables(value)
-        step = self._made_by.get(value) if len(variables) > 1 else None  # type: ignore[arg-type]
-        name = step.primitive.name if step else ""
+        name, operands = self._step(value) if len(variables) >= fewest else ("", ())
         joins = ("mul", "div") if is_factor else ("add", "sub")
-        if (
-            step
-            and name in _TRANSPARENT
-            and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating)
-        ):
-            yield from self._terms(step.invars[0], sign, is_factor)
-        elif step and name in joins:
-            yield from self._terms(step.invars[0], sign, is_factor)
-            yield from self._terms(step.invars[1], sign if name == joins[0] else -sign, is_factor)
-        elif step and name == ("exp" if is_factor else "log"):
-            yield from self._terms(step.invars[0], sign, not is_factor)
+        if name in joins:
+            yield from self._terms(operands[0], sign, is_factor, fewest)
+            second_sign = sign if name == joins[0] else -sign
+            yield from self._terms(operands[1], second_sign, is_factor, fewest)
+        elif name == ("exp" if is_factor else "log"):
+            yield from self._terms(operands[0], sign, not is_factor, fewest)
         else:
             yield Term(value, sign, is_factor, variables)
 
-    def function_of(self, terms: Sequence[Term], names: Sequence[str]) -> Callable[..., Array]:
-        """The sum of some terms, for arrays of `names` that broadcast."""
+    def _addends(self, value: Var | Literal, is_factor: bool) -> list[Var | Literal]:
+        name, operands = self._step(value)
+        if name != ("add" if is_factor else "logaddexp") or len(self._variables(value)) < 2:
+            return [value]
+        return [x for operand in operands for x in self._addends(operand, is_factor)]
+
+    def _is_positive(self, value: Var | Literal) -> bool:
+        """Whether its formula shows that it is never negative."""
+        if isinstance(value, Literal):
+            return bool(value.val >= 0)
+        name, operands = self._step(value)
+        if name in ("add", "mul", "div"):
+            return all(map(self._is_positive, operands))
+        if name in ("pow", "integer_pow"):
+            return self._is_positive(operands[0])
+        is_variable = not name and bool(self._variables(value) & _POSITIVE_VARIABLES)
+        return is_variable or name in _POSITIVE_RESULTS
+
+    def branches(self, mixture: Term) -> list[tuple[Array, list[Term]]]:
+        """The function as weighted densities, one for each addend of a term that is ln of a sum.
+
+        There are none if it is no such sum, or if the variables may change an addend's sign.
+        """
+        addends, branches = self._addends(mixture.value, mixture.is_factor), []
+        if len(addends) < 2 or mixture.sign < 0:
+            return []
+        for addend in addends:
+            terms = list(self._terms(addend, 1.0, mixture.is_factor, fewest=1))
+            weights = [term for term in terms if term.is_factor and not term.variables]
+            terms = [term for term in terms if not term.is_factor or term.variables]
+            if not all(self._is_positive(term.value) for term in terms if term.is_factor):
+                return []
+            others = [term for term in self.terms if term is not mixture]
+            branches.append((self._evaluator(weights, ())()[1], terms + others))
+        return branches
+
+    def _evaluator(
+        self, terms: Sequence[Term], names: Sequence[str]
+    ) -> Callable[..., tuple[Array, Array]]:
+        """From single numbers: the sum of the terms that are logs, and the product of the rest."""
         program, steps = self._traced.jaxpr, []
         needed = {term.value for term in terms if not isinstance(term.value, Literal)}
         for step in reversed(program.eqns):
@@ -80,7 +130,7 @@ class Separation:
         )
         evaluate = jaxpr_as_fun(ClosedJaxpr(smaller, self._traced.consts))
 
-        def total(*point: Array) -> Array:
+        def both(*point: Array) -> tuple[Array, Array]:
             logs, product = jnp.zeros(()), jnp.ones(())
             for term, value in zip(terms, evaluate(*point), strict=True):
                 value = jnp.reshape(value, ())
@@ -88,6 +138,16 @@ class Separation:
                     logs = logs + term.sign * value
                 else:
                     product = product * value if term.sign > 0 else product / value
+            return logs, product
+
+        return both
+
+    def function_of(self, terms: Sequence[Term], names: Sequence[str]) -> Callable[..., Array]:
+        """The sum of some terms, for arrays of `names` that broadcast."""
+        evaluate = self._evaluator(terms, names)
+
+        def total(*point: Array) -> Array:
+            logs, product = evaluate(*point)
             # A sign may have gone to another group, with a constant.
             has_factors = any(term.is_factor for term in terms)
             return logs + jnp.log(jnp.abs(product)) if has_factors else logs

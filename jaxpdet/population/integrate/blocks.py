@@ -1,6 +1,6 @@
 """A population's factors, sorted by the variables that must be integrated together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 from jax import Array
@@ -21,8 +21,24 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, population: Population) -> Self:
+        return cls._sorted(piece for given in population._factors for piece in _separated(given))
+
+    @classmethod
+    def branches_of(cls, population: Population) -> list[tuple[Array, Self]]:
+        """A joint density as weighted subpopulations, if a sum in it ties spins to the rest."""
+        factor = population._factors[0]
+        if population.joint is None or (separation := _separation(factor)) is None:
+            return []
+        for term in separation.terms:
+            is_tie = term.variables & {"m1", "z"} and term.variables - set(CONDITIONS)
+            if is_tie and (branches := separation.branches(term)):
+                return [(w, cls._sorted(_pieces(factor, separation, own))) for w, own in branches]
+        return []
+
+    @classmethod
+    def _sorted(cls, factors: Iterable[Factor]) -> Self:
         kinds: dict[str, list[Factor]] = {name: [] for name in cls._fields}
-        for factor in (piece for given in population._factors for piece in _separated(given)):
+        for factor in factors:
             has_spins = bool(set(factor.own) - set(CONDITIONS))
             if has_spins:
                 kinds["whole" if "m1" in factor.own else "spins"].append(factor)
@@ -31,30 +47,34 @@ class Blocks(NamedTuple):
         return cls(*map(tuple, kinds.values()))
 
 
-def _separated(factor: Factor) -> list[Factor]:
-    """The factor as several of fewer variables, where its formula is such a sum or product."""
+def _separation(factor: Factor) -> Separation | None:
     if factor.is_part or len(factor.variables) < 2 or factor.own == ("z",):
-        return [factor]
-    names = factor.variables
+        return None
 
     def function(*values: Array) -> Array:
-        return factor.unguarded(dict(zip(names, values, strict=True)))
+        return factor.unguarded(dict(zip(factor.variables, values, strict=True)))
 
     try:
-        separation = Separation(function, names)
+        return Separation(function, factor.variables)
     except Exception:  # It uses NumPy, or needs arrays. If it is at fault, the next call says so.
-        return [factor]
-    groups = _groups(separation.terms, factor.own)
-    if len(groups) == 1 and set(next(iter(groups))) == set(factor.own):
-        return [factor]
+        return None
 
+
+def _separated(factor: Factor) -> list[Factor]:
+    """The factor as several of fewer variables, where its formula is such a sum or product."""
+    separation = _separation(factor)
+    pieces = _pieces(factor, separation, separation.terms) if separation else []
+    return pieces if len(pieces) > 1 else [factor]
+
+
+def _pieces(factor: Factor, separation: Separation, terms: Sequence[Term]) -> list[Factor]:
     def piece(own: tuple[str, ...], terms: Sequence[Term]) -> Factor:
         used = frozenset().union(*(term.variables for term in terms))
         given = tuple(name for name in CONDITIONS if name in used and name not in own)
         total = separation.function_of(terms, own + given)
         return Factor(factor.label, lambda *x, **y: total(*x, *(y[n] for n in given)), own, given)
 
-    return [piece(own, terms) for own, terms in groups.items()]
+    return [piece(*group) for group in _groups(terms, factor.own).items()]
 
 
 def _groups(terms: Sequence[Term], own: tuple[str, ...]) -> dict[tuple[str, ...], list[Term]]:

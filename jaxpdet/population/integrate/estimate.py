@@ -60,9 +60,11 @@ class Estimate(NamedTuple):
 class _Subpopulation:
     """A population that is no mixture, with its integral."""
 
-    def __init__(self, integrator: Integrator, population: Population, request: Request) -> None:
+    def __init__(
+        self, integrator: Integrator, population: Population, blocks: Blocks, request: Request
+    ) -> None:
         self.integrator, self.population = integrator, population
-        self.blocks, self.windows = Blocks.of(population), Windows.of(population, integrator.box)
+        self.blocks, self.windows = blocks, Windows.of(population, integrator.box)
         self.integral = integrator.whole(population, self.blocks, request)
         self.value, self.request = constant(self.integral.unperturbed), Request(request.universe)
         self.is_scattered = not product.is_affordable(self.blocks, self.windows)
@@ -187,13 +189,24 @@ def _where_defined(blocks: Blocks) -> Blocks:
     return Blocks(*(tuple(map(guarded, factors)) for factors in blocks))
 
 
+def _weighted_blocks(population: Population, box: Box) -> list[tuple[Scalar, Blocks]]:
+    """Subpopulations that were typed as one function come apart, if each is then simple."""
+    branches, windows = Blocks.branches_of(population), Windows.of(population, box)
+    if branches and all(product.is_affordable(blocks, windows) for _, blocks in branches):
+        return [(floats(share), blocks) for share, blocks in branches]
+    return [(1.0, Blocks.of(population))]
+
+
 class Assessment:
     """ln VT of any population. Each of its checks is made only when it is asked for."""
 
     def __init__(self, integrator: Integrator, population: Population, request: Request) -> None:
-        pairs = subpopulations(population)
-        self._parts = [(w, _Subpopulation(integrator, p, request)) for w, p in pairs]
-        self._is_mixture = population.mixture is not None
+        self._parts = [
+            (weight * share, _Subpopulation(integrator, own, blocks, request))
+            for weight, own in subpopulations(population)
+            for share, blocks in _weighted_blocks(own, integrator.box)
+        ]
+        self._is_mixture = population.mixture is not None or len(self._parts) > 1
         self.log_vt = on_device(self._sum(lambda part: part.integral.log_vt))
         self._value = constant(self._sum(lambda part: part.value))
 

@@ -52,8 +52,13 @@ def _grid_nodes(factor: Factor) -> float:
 
 def is_affordable(blocks: Blocks, windows: Windows) -> bool:
     """Whether a product of rules resolves the spins, at less cost than scattered points."""
+    # For chi_eff alone even the whole product is within reach, where accuracy is asked for.
+    is_asked = windows.box.resolution["spins"] >= 2
     return not blocks.whole and all(
-        _grid_nodes(factor) >= _GRID_NODES[len(factor.own)][1]
+        (
+            _grid_nodes(factor) >= _GRID_NODES[len(factor.own)][1]
+            or (is_asked and factor.own == ("chi_eff",))
+        )
         # They are interpolated in q, which a jump would spoil.
         and not ("q" in factor.given and windows.edges["q"])
         for factor in blocks.spins
