@@ -1,5 +1,7 @@
 """Plain functions under jit: the term finds their features, or says that it has not."""
 
+from functools import cache, partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -163,6 +165,59 @@ def test_a_sum_or_product_of_terms_is_taken_apart():
     apart, scattered = (term_of().estimate(joint=f) for f in (joint, whole))
     assert apart.error < 2e-4
     assert abs(apart.log_vt - scattered.log_vt) < scattered.error < 0.02
+
+
+def two_channels(m1, q, z, chi_eff, share=0.05, in_logs=False):
+    light = normal(m1, 10, 1) + normal(chi_eff, 0, 0.1)
+    heavy = normal(m1, 50, 1) + normal(chi_eff, 0.5, 0.05) + 2 * jnp.log1p(z)
+    if in_logs:
+        return jnp.logaddexp(light, jnp.log(share) + heavy) + 2 * jnp.log(q)
+    return jnp.log((jnp.exp(light) + share * jnp.exp(heavy)) * q**2)
+
+
+@cache
+def channel_volumes():
+    grid = {"m1": [2, 5, 15, 44, 56], "spins": brute.chi_eff_rule(count=80), "counts": (24, 12, 12)}
+    light, both = (
+        np.exp(brute.log_vt(term_of().model, partial(two_channels, share=share), **grid))
+        for share in (0.0, 1.0)
+    )
+    return light, both - light
+
+
+@pytest.mark.parametrize(("share", "in_logs"), [(0.05, False), (0.05, True), (0.0, False)])
+def test_subpopulations_typed_as_one_joint_density_are_taken_apart(share, in_logs, float64):
+    def log_vt(x):
+        return term_of().log_vt(joint=partial(two_channels, share=x, in_logs=in_logs))
+
+    (value, slope), (light, heavy) = jax.jit(jax.value_and_grad(log_vt))(share), channel_volumes()
+    assert value == pytest.approx(np.log(light + share * heavy), abs=3e-4)
+    assert slope == pytest.approx(heavy / (light + share * heavy), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m1, z, chi_eff: 0.4 * chi_eff * z * m1 / 100,
+        lambda m1, z, chi_eff: -0.9 * jnp.exp(normal(m1, 35, 5) + normal(chi_eff, 0, 0.2) - z),
+    ],
+)
+def test_an_addend_of_a_joint_density_may_be_negative(change, float64):
+    def joint(m1, q, z, chi_eff):
+        return bump(m1, q) + normal(chi_eff, 0, 0.3) + jnp.log(1 + change(m1, z, chi_eff))
+
+    expected = brute.log_vt(term_of().model, joint, m1=[2, 35, 70], spins=brute.chi_eff_rule())
+    assert term_of().log_vt(joint=joint) == pytest.approx(expected, abs=3e-3)
+
+
+def test_a_joint_density_that_does_not_come_apart_can_be_refined(float64):
+    def joint(m1, q, z, chi_eff):
+        return jax.jit(two_channels)(m1, q, z, chi_eff)
+
+    light, heavy = channel_volumes()
+    expected, coarse = np.log(light + 0.05 * heavy), term_of().estimate(joint=joint)
+    assert 1e-3 < abs(coarse.log_vt - expected) < coarse.error
+    assert term_of().refined(joint=joint).log_vt(joint=joint) == pytest.approx(expected, abs=1e-3)
 
 
 def test_only_log_vt_has_a_gradient_and_jit_changes_nothing():

@@ -83,6 +83,14 @@ def test_a_weight_of_zero_and_a_taper_of_no_width_have_their_gradients(float64):
         assert float(slopes[name]) == pytest.approx(float(moved - value) / 1e-7, rel=2e-2), name
 
 
+def test_a_primary_taper_of_no_width_has_its_gradient(precision):
+    step = jax.jit(
+        jax.value_and_grad(lambda x: term_of().log_vt(gwtc4.from_parts(MEDIAN | {"delta_m1": x})))
+    )
+    (value, slope), (moved, _) = step(0.0), step(0.05)
+    assert slope == pytest.approx(float(moved - value) / 0.05, rel=3e-2)
+
+
 @pytest.mark.parametrize(("hubble", "kappa"), [(20.0, 10.0), (67.9, 3.2), (200.0, -5.0)])
 def test_any_cosmology(hubble, kappa):
     p = MEDIAN | {"kappa": kappa, "sigma_1": 0.05}

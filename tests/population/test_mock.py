@@ -17,6 +17,7 @@ from jaxpdet.population import (
     mock_catalog,
 )
 from tests.population import gwtc4
+from tests.population.terms import term_of
 
 MODEL = jaxpdet.load("o3")
 TERM = SelectionTerm(MODEL, mass_range=(5.0, 80.0), z_max=1.0, check=False)
@@ -125,6 +126,16 @@ def test_catalogues_of_narrow_parts_under_jit_and_vmap():
     aligned = 0.65 * np.exp(term.log_vt(gwtc4.from_parts(p | {"zeta": 1.0})) - whole)
     is_near = (abs(rows["cos_tilt_1"] - 0.43) < 0.04) & (abs(rows["cos_tilt_2"] - 0.43) < 0.04)
     assert stats.binomtest(int(is_near.sum()), 6000, float(aligned)).pvalue > 1e-3
+
+
+def test_spins_with_a_pole_are_drawn_under_jit():
+    spins = jaxpdet.population.DefaultSpins(alpha_chi=2.0, beta_chi=0.5, zeta=0.0, sigma_t=1.0)
+    masses = dist.Normal(10.0, 1.0), dist.Uniform(0.5, 1.0)
+    draw = jax.jit(
+        lambda key: mock_catalog(term_of(), masses=masses, spins=spins, size=500, seed=key)
+    )
+    # Selection hardly depends on the lighter body's spin, if its tilt is isotropic.
+    assert stats.kstest(draw(jax.random.key(0))["a_2"], stats.beta(2, 0.5).cdf).pvalue > 1e-3
 
 
 def test_a_poisson_catalogue_under_jit_is_padded():

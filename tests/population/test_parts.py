@@ -79,6 +79,10 @@ PRIMARIES = {
     "cauchy": lambda w: (dist.Cauchy(25.0, w), stats.cauchy(25, w)),
     "student": lambda w: (dist.StudentT(4.0, 25.0, w), stats.t(4, 25, w)),
     "laplace": lambda w: (dist.Laplace(25.0, w), stats.laplace(25, w)),
+    "skewed": lambda w: (
+        dist.AsymmetricLaplace(20.0, w, 0.3),
+        stats.laplace_asymmetric(0.3, 20, w),
+    ),
     "pareto": lambda w: (dist.Pareto(5.0, 10 / w), stats.pareto(10 / w, scale=5)),
 }
 
@@ -104,6 +108,35 @@ def test_beta_magnitudes_may_be_singular_or_narrow(exponents, precision):
     for spins in (ours, theirs):
         value = term_of().log_vt(masses=(dist.Delta(30.0), EQUAL), spins=spins)
         assert value == pytest.approx(expected, abs=2e-4)
+
+
+def test_transformed_distributions_keep_their_edges_and_poles(float64):
+    u, weights = quantile_rule(stats.uniform(), 0, 1)
+
+    def squared(p):
+        power = dist.transforms.PowerTransform(p[2])
+        primary = dist.TransformedDistribution(dist.Uniform(p[0], p[1]), power)
+        return term_of().log_vt(masses=(primary, EQUAL))
+
+    assert_right(squared, [3.0, 7.0, 2.0], np.log(vt_at((3 + 4 * u) ** 2) @ weights))
+    logistic = dist.TransformedDistribution(dist.Normal(), dist.transforms.SigmoidTransform())
+    for law, chi_eff in (
+        (dist.Kumaraswamy(0.5, 0.4), (1 - u**2.5) ** 2),
+        (dist.BetaProportion(0.7, 1.0), stats.beta(0.7, 0.3).ppf(u)),
+        (logistic, stats.logistic.cdf(stats.norm.ppf(u))),
+    ):
+        value = term_of().log_vt(masses=(dist.Delta(30.0), EQUAL), spins=law)
+        assert value == pytest.approx(np.log(vt_at(30.0, chi_eff=chi_eff) @ weights), abs=2e-4)
+
+
+def test_a_subclass_with_another_density_does_not_inherit_the_rule(float64):
+    class Mirrored(GaussianChiEff):
+        def __call__(self, chi_eff):
+            return super().__call__(-chi_eff)
+
+    value = term_of().log_vt(masses=(dist.Delta(30.0), EQUAL), spins=Mirrored(mu=0.3, sigma=0.1))
+    x, weights = quantile_rule(stats.norm(-0.3, 0.1), -1, 1)
+    assert value == pytest.approx(np.log(vt_at(30.0, chi_eff=x) @ weights), abs=2e-4)
 
 
 @pytest.mark.parametrize("model", ["o3", "o3-precessing"])
@@ -262,6 +295,21 @@ def test_a_process_on_2000_nodes_has_a_gradient_in_every_one(float64):
         value, slopes = jax.jit(jax.value_and_grad(log_vt))(logs)
         assert value == pytest.approx(np.log(found.sum()), abs=2e-4)
         np.testing.assert_allclose(slopes, expected, rtol=2e-2)
+
+
+@pytest.mark.parametrize("offset", [-200.0, 0.0, 200.0])
+def test_a_grid_may_be_steep_and_far_from_normalised(offset, precision):
+    nodes, logs = np.array([10.0, 30.0, 31.0, 50.0, 70.0]), np.array([-400, 0, -3, -90, -np.inf])
+    m1, widths = brute.rule(np.linspace(10, 50, 161), 8)
+    expected = np.log(vt_at(m1) @ (widths * np.exp(np.interp(m1, nodes[:-1], logs[:-1]))))
+    step = jax.value_and_grad(
+        lambda x: term_of().log_vt(masses=(Interpolated(nodes=nodes, log_density=x), EQUAL))
+    )
+    value, slopes = jax.jit(step)(logs + offset)
+    assert (value - offset, slopes.sum()) == pytest.approx((expected, 1), abs=3e-4)
+    pixel = Pixels(edges=[[30.0, 30.001]], log_density=jnp.array([offset]))
+    value = jax.jit(lambda: term_of().log_vt(masses=(pixel, EQUAL)))()
+    assert value - offset == pytest.approx(np.log(1e-3 * vt_at(30.0)), abs=3e-4)
 
 
 @pytest.mark.parametrize("log_masses", [False, True])

@@ -87,9 +87,9 @@ class TaperedMasses:
         A panel is measured from the origin of its component, in that component's unit.
         """
         (low, width), continuum, peaks = self.taper, self.continuum, self.peaks
-        bounds = [low, between(low + width, low, continuum.end), continuum.end]
+        bounds = [0.0, between(width, 0.0, continuum.end - low), continuum.end - low]
         for bend in continuum.bends:
-            bounds = inserted(bend, bounds)
+            bounds = inserted(bend - low, bounds)
         count = len(self.peak_shares)
         owner = np.array([0] * (len(bounds) - 1) + [*range(1, count + 1)] * 2)
         is_peak, members = owner > 0, np.equal.outer(np.arange(count + 1), owner)
@@ -99,7 +99,7 @@ class TaperedMasses:
 
         origin, unit = by_panel(low, peaks.centre), by_panel(low, peaks.width)
         sharpness = reciprocal(unit)
-        broad, reach = (stacked(bounds) - low) * sharpness[0], peaks.reach
+        broad, reach = stacked(bounds) * sharpness[0], peaks.reach
         split = between((low + width - peaks.centre) * sharpness[-count:], -reach, reach)
         start = xp.concatenate([broad[:-1], -reach, split])
         end = xp.concatenate([broad[1:], split, reach])
@@ -111,7 +111,7 @@ class TaperedMasses:
         ends = kept(coordinate(both._ends(stacked([start, end]))))
         steps, widths = Window(-np.inf, np.inf, (), both.fineness).panels(list(ends), _NODES)
         logs = xp.where(is_peak, 0, steps)
-        excess = (origin - low) + unit * xp.where(is_peak, steps, xp.exp(logs) - 1)
+        excess = (origin - low) + unit * xp.where(is_peak, steps, xp.expm1(logs))
         narrow = -steps * (steps / 2 + by_panel(0.0, peaks.offset))
         heights = widths * xp.exp(xp.where(is_peak, narrow, logs + continuum.log_density(logs)))
         sums = (heights[:, 0].sum(axis=0) * members).sum(axis=1)

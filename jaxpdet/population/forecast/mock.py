@@ -118,7 +118,7 @@ def mock_catalog(
     if not is_traced(drawn):
         _require_success(drawn)
     is_good = is_row & drawn.is_complete & drawn.is_defined & ~xp.isnan(floats(mean))
-    rows = {name: constant(xp.where(is_good, drawn.rows[name], np.nan)) for name in names}
+    rows = {name: constant(xp.where(is_good, drawn.rows[name], np.nan)) for name in sorted(names)}
     return rows if max_size is None else rows | {"count": jnp.asarray(count)}
 
 
