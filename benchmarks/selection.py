@@ -251,10 +251,10 @@ def _against_gwpopulation(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]
 
 
 def run(quick: bool) -> list[Row]:
-    repeats = 0 if quick else 40
+    repeats = 0 if quick else 150
     campaign = read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh")
     term, padded = SelectionTerm(jaxpdet.load("o3"), **gwtc4.BOX), by_hand.PaddedSum(campaign)
     with jax.enable_x64(False):
         rows = [_gwtc4_row(job, term, padded, repeats) for job in _GWTC4]
         rows += [_catalogues(term, 4 if quick else 1000), _first_checks()]
-    return rows + _against_gwpopulation(campaign, repeats // 2)
+    return rows + _against_gwpopulation(campaign, repeats // 8)

@@ -32,7 +32,7 @@ def kept(x: Values) -> Values:
     """`x`, worked out once. XLA would otherwise repeat its formula in each loop that reads it."""
     if not is_traced(x):
         return x
-    # It never repeats a division, and cannot see that this one does nothing.
+    # It never repeats a division by a whole array, and cannot see that this one does nothing.
     return x / jax.lax.optimization_barrier(jnp.ones(x.shape, x.dtype))
 
 

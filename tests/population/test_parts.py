@@ -54,8 +54,8 @@ def quantile_rule(law, low, high):
     """Nodes and probabilities of a SciPy distribution between two ends, crowded in both tails."""
     tail = np.geomspace(1e-9, 0.1, 12)
     shares, weights = brute.rule(np.concatenate([[0], tail, [0.5], 1 - tail[::-1], [1]]), 8)
-    start, end = law.cdf([low, high])
-    with warnings.catch_warnings(action="ignore"):  # SciPy's, of its last digits in a far tail
+    with warnings.catch_warnings(action="ignore"):  # SciPy's, of far tails
+        start, end = law.cdf([low, high])
         nodes = law.ppf(start + (end - start) * shares)
     return np.clip(nodes, low, high), weights * (end - start)
 

@@ -48,7 +48,7 @@ def check(integrator: Integrator, assessment: Assessment) -> None:
 
 def _blame(assessment: Assessment, error: float) -> str:
     if assessment.is_scattered:
-        return ", from the scatter of its points"
+        return ", from the scatter of its points (subpopulations do better as a mixture)"
     errors = {axis: float(x) for axis, x in assessment.errors_by_axis().items()}
     worst = max(errors, key=errors.__getitem__)
     if errors[worst] > error / 20:
