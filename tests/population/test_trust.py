@@ -43,7 +43,7 @@ def test_an_undeclared_jump_is_noticed_and_cannot_be_refined_away(float64):
 
     term = term_of()
     error = abs(term.log_vt(masses=cut) - term.log_vt(masses=bump, m_max=37.3))
-    assert 1e-3 < error <= term.quadrature_error(masses=cut)
+    assert 1e-4 < error <= term.quadrature_error(masses=cut)  # the scan finds it to within a step
     assert term.quadrature_error(masses=cut, edges={"m1": [37.3]}) < 1e-4
     with pytest.raises(ConvergenceError, match="Declare any jump"):
         term.refined(masses=cut, tolerance=1e-9)

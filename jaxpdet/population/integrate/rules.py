@@ -152,8 +152,9 @@ def _primaries(
         nodes = axis.nodes(log_integrand(points) + xp.log(slopes))
 
     def doubt() -> Values:
-        points, slopes = axis.steps(_DENSER)
-        return _gap(log_integrand, nodes, (points, slopes / len(points)))
+        # Panels end at declared edges, or a jump that the nodes get right would count as an error.
+        dense = axis._replace(panels=_DENSER * axis.cells // 3, order=3).nodes(None)
+        return _gap(log_integrand, nodes, dense)
 
     return *nodes, doubt
 
