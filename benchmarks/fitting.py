@@ -15,6 +15,8 @@ from tests.support import DATA
 
 DMID = ("D0", "a10", "a20", "a01", "a11", "a21", "c01", "c11")
 SHAPE = ("gamma", "delta", "b0", "b1", "b2")
+# Nelder-Mead may creep for hours, on a path that depends on rounding.
+MOST_ROUNDS = 25
 
 
 def printed_score(c: dict[str, float], found: Points, nodes: Points) -> float:
@@ -63,7 +65,7 @@ def run(quick: bool) -> list[Row]:
     resampled = timed(lambda: bootstrap(result, replicates=replicates), 0 if quick else 1)
 
     start, began = _start(result), time.perf_counter()
-    limits = (1, 20) if quick else (1000, None)
+    limits = (1, 20) if quick else (MOST_ROUNDS, None)
     score, calls = nelder_mead(start, problem.found, problem.nodes, *limits)
     theirs = time.perf_counter() - began
     coefficients = {name: float(value) for name, value in result.model.coefficients.items()}
@@ -72,7 +74,8 @@ def run(quick: bool) -> list[Row]:
     return [
         Row(
             f"fit of the {len(campaign):,} real O3 injections, paper form, with its covariance",
-            "the paper's alternating Nelder-Mead in SciPy, same nodes and start",
+            "the paper's alternating Nelder-Mead in SciPy, same nodes and start, for at most "
+            f"{MOST_ROUNDS} rounds",
             f"{theirs / ours.first:.3g}x with compilation, {theirs / ours.best:.3g}x without",
             f"{duration(ours.first)} and {duration(ours.best)} ({result.steps} steps) against "
             f"{duration(theirs)} ({calls:,} evaluations); S = {best:.2f} against {score:.2f}",
