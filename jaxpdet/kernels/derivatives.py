@@ -48,3 +48,12 @@ def times_table(left: Float[Values, "a b"], table: Float[Values, "b c"]) -> Floa
     product = jax.custom_jvp(lambda x: contract("ab,bc->ac", x, table))
     product.defjvps(lambda step, *_: contract("ab,cb->ac", step, table.T))
     return product(left)
+
+
+def repeated(row: Values, count: int) -> Values:
+    """`count` copies along a new first axis. Their gradients are summed by a matrix product."""
+    if not is_traced(row):
+        return np.broadcast_to(row, (count, *np.shape(row)))
+    copies = jax.custom_jvp(lambda x: jnp.broadcast_to(x, (count, *x.shape)))
+    copies.defjvps(lambda step, *_: contract("ka,a...->k...", np.ones((count, 1)), step[None]))
+    return copies(row)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from jaxpdet.kernels.arrays import Values, between, constant, is_traced, stacked, xp
-from jaxpdet.kernels.derivatives import kept, reciprocal
+from jaxpdet.kernels.derivatives import kept, reciprocal, repeated
 from jaxpdet.kernels.quadrature import Floats, gauss_legendre
 from jaxpdet.kernels.smooth import exprel, log_logistic
 from jaxpdet.population.describe.part import Rule, Window
@@ -83,15 +83,18 @@ class Secondary(NamedTuple):
         # Errors of the weights cancel in a mean over the whole, but not in one over a part.
         count = _NODES if whole.shape[0] == 1 else 3 * _NODES // 2
         log_q, widths = whole.panels([*bounds, 0.0], count)
-        log_q = kept(log_q)
+        # With no slice between them, XLA cancels this exp against a later logarithm of q.
+        copies, rows = whole.shape[0], len(mass_1)
+        log_q, widths = kept(log_q.reshape(-1, rows)), widths.reshape(-1, rows)
         q = xp.exp(log_q)
         # Rounding moves this a little for a very narrow taper, which then holds very little.
-        t = between(((q - 1) + q * excess) * reciprocal(width), _END, 1 - _END)
+        above = (q - 1) + q * repeated(excess, len(q))
+        t = between(above * repeated(reciprocal(width), len(q)), _END, 1 - _END)
         exponent = _exponent(t)
         rise = xp.where(exponent > 0, exponent, 0)
         power = xp.exp((self.beta + 1) * log_q + lift - rise)
         weights = widths * power / (1 + xp.exp(exponent - 2 * rise))
-        return Rule((q[:, -1],), normalised(weights))
+        return Rule((q[copies - 1 :: copies],), normalised(weights.reshape(-1, copies, rows)))
 
 
 @cache

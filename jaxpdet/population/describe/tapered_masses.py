@@ -119,5 +119,5 @@ class TaperedMasses:
         shares = xp.concatenate([continuum.share[None], self.peak_shares]) * reciprocal(norms)
         weights = kept(heights * self.taper(excess) * (shares[:, None] * members).sum(axis=0))
         norm = weights[:, 0].sum()
-        masses, weights = kept(low + excess[:, -1]), weights[:, -1] * reciprocal(norm)
-        return _Primaries(masses.ravel(), weights.ravel(), norms[0] * low, norms[1:], norm)
+        masses, weights = kept((low + excess[:, -1]).ravel()), weights[:, -1] * reciprocal(norm)
+        return _Primaries(masses, weights.ravel(), norms[0] * low, norms[1:], norm)

@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev as series
 
 from jaxpdet.kernels.arrays import Values, contract, on_device, stacked, summed_terms, total, xp
 from jaxpdet.kernels.binary import precessing_spin, spins_from_components
-from jaxpdet.kernels.derivatives import kept, times_table, transposed
+from jaxpdet.kernels.derivatives import kept, times_table
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.population.integrate.interpolation import (
@@ -102,10 +102,12 @@ class Moments(NamedTuple):
             by_term = contract("z,zcx->cx", primals[0], flat)
             moments = kept(summed_terms(on_device(shares), primals[1][..., None]))
             by_shell = summed_terms(list(map(on_device, flat.swapaxes(0, 1))), moments)
-            change = total(by_term * times_table(transposed(tangents[1]), shares), 0)
-            return summed_terms(by_term, moments), change + contract(
-                "z,zx->x", tangents[0], by_shell
+            # Node by node: in the backward pass, one long and thin matrix product is slower.
+            moved = summed_terms(
+                map(partial(contract, "ca,ax->cx"), tangents[1][..., None], shares[:, None])
             )
+            change = total(by_term * moved, 0) + contract("z,zx->x", tangents[0], by_shell)
+            return summed_terms(by_term, moments), change
 
         return volumes(on_device(rate), on_device(self.values[..., 0, 0, 0])).reshape(q.shape)
 
