@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpdet.kernels.arrays import Scalar, Values, contract, is_traced
+from jaxpdet.kernels.quadrature import Floats
 
 
 @jax.custom_jvp
@@ -48,6 +49,15 @@ def times_table(left: Float[Values, "a b"], table: Float[Values, "b c"]) -> Floa
     product = jax.custom_jvp(lambda x: contract("ab,bc->ac", x, table))
     product.defjvps(lambda step, *_: contract("ab,cb->ac", step, table.T))
     return product(left)
+
+
+def table_times(table: Floats, right: Float[Values, "b c"]) -> Float[Values, "a c"]:
+    """`times_table`, for a known table on the left."""
+    if not is_traced(right):
+        return table @ right
+    product = jax.custom_jvp(lambda x: contract("ab,bc->ac", table, x))
+    product.defjvps(lambda step, *_: transposed(contract("bc,ba->ca", step, table.T)))
+    return product(right)
 
 
 def repeated(row: Values, count: int) -> Values:

@@ -19,7 +19,7 @@ from jaxpdet.kernels.arrays import (
     total,
     xp,
 )
-from jaxpdet.kernels.derivatives import kept
+from jaxpdet.kernels.derivatives import kept, repeated, table_times
 from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.integrate import rules
 from jaxpdet.population.integrate.blocks import Blocks
@@ -107,9 +107,10 @@ class Integrand:
             masses, ratios = rules.independent_blocks(
                 blocks.masses, windows, z, table_m1, is_dense=not self._spins_follow_m1
             )
-            q = ratios.nodes["q"]
+            q = ratios.nodes["q"].reshape(-1, len(table_m1))
             shares = cardinal(layout.depths, np.log(q[:, -1]) / np.log(layout.m_low / table_m1[-1]))
-            self._on_table = contract("vk,km->vm", shares, ratios.product * q)
+            heights = math.prod(ratios.weights, start=q.ravel())
+            self._on_table = table_times(shares, heights.reshape(q.shape))
             self._blocks = [redshifts, masses, ratios]
         else:
             masses = rules.mass_block(blocks.masses, windows, z, 1 + self._spins_follow_m1)
@@ -119,7 +120,8 @@ class Integrand:
         self._place = length * (1 / math.log(layout.m_high / layout.m_low))
         if "q" in masses.nodes:
             q = masses.nodes["q"]
-            self._depth = kept(between(-xp.log(q), -np.inf, length) / length)
+            lengths = repeated(length, len(q))
+            self._depth = kept(between(-xp.log(q), -np.inf, lengths) / lengths)
             weights += [q, region(m1, q, z[:, None, None])] if region else [q]
         self._by_row = math.prod(filter(_is_by_row, weights), start=mass_scale(m1))
         self._by_node = math.prod((x for x in weights if not _is_by_row(x)), start=np.ones((1, 1)))
@@ -147,6 +149,9 @@ class Integrand:
         """The integral, up to the factor that `log` restores."""
         if self._evolves:
             return self._after_rate(table.view(), self.rate)
+        if self.is_separable and not is_traced(table, self.moments.values):
+            volumes = self.moments.summed(table, self._layout.nodes()[1])
+            return self.over_masses(contract("z,zvm->vm", self.rate, volumes))
         if self.is_separable and len(self.moments.values) == 1:
             weights = self.rate[:, None] * self.moments.values.ravel()
             return self.over_masses(contract("zc,zcvm->vm", weights, table))

@@ -187,7 +187,10 @@ def are_independent(factors: Sequence[Factor], windows: Windows) -> bool:
 def independent_blocks(
     factors: Sequence[Factor], windows: Windows, z: Values, rows: Floats, *, is_dense: bool
 ) -> tuple[Block, Block]:
-    """Of m1, and of q at the primary masses `rows`. Apart, each is cheap enough to be dense."""
+    """Of m1, and of q at the primary masses `rows`. Apart, each is cheap enough to be dense.
+
+    q is (k, rows) flattened, as XLA is quicker over one long axis.
+    """
     window = windows.masses()
     of_q = [factor for factor in factors if "q" in factor.variables]
     of_m1 = [factor for factor in factors if "q" not in factor.variables]
@@ -201,7 +204,7 @@ def independent_blocks(
         depths, heights = Window(0.0, 1.0, (), window.given(rows).fineness).panels(panels, 8)
         length = np.log(rows / windows.low)
         q = np.exp(-depths[:, None] * length)
-        return q, heights[:, None] * length * q
+        return q.ravel(), (heights[:, None] * length * q).ravel()
 
     def log_integrand(q: Values) -> Values:
         return _log_scan(of_q, {"q": q}) + 2 * xp.log(q)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpdet.kernels.arrays import Values, constant, contract, xp
-from jaxpdet.kernels.derivatives import kept
+from jaxpdet.kernels.derivatives import kept, repeated
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.population.describe.part import Window
 
@@ -87,8 +87,9 @@ def ratio_axis(window: Window) -> Axis:
     span = xp.maximum(-xp.log(window.low), 1e-7)
 
     def place(t: Values) -> tuple[Values, Values]:
-        q = xp.exp(span * (t - 1))
-        return q, q * span
+        spans = repeated(span, len(t))
+        q = xp.exp(spans * (t - 1))
+        return q, q * spans
 
     unit = _unit(window, lambda q: 1 + xp.log(xp.maximum(q, 1e-9)) / span)
     return Axis(unit, place, cells=47, panels=4, order=6)
@@ -120,11 +121,13 @@ def scaled(
 
 
 def _bounds(scan: Values, panels: int) -> Values:
-    values, _ = scaled([xp.where(scan < np.inf, constant(scan), -np.inf)], axis=(0, 1))
-    third = values[:, 3:] - values[:, :-3] + 3 * (values[:, 1:-2] - values[:, 2:-1])
-    # The fourth root gives each feature panels of its own, even if it holds little probability.
-    roughness = xp.sqrt(xp.sqrt(sum(xp.abs(third)))) + 1e-12
+    logs = constant(scan).reshape(-1, *scan.shape[2:])
+    values = kept(scaled([xp.where(logs < np.inf, logs, -np.inf)], axis=0)[0])
     cells = scan.shape[1]
+    lines = (values[start : start + cells] for start in range(0, len(values), cells))
+    thirds = (xp.abs(x[3:] - x[:-3] + 3 * (x[1:-2] - x[2:-1])) for x in lines)
+    # The fourth root gives each feature panels of its own, even if it holds little probability.
+    roughness = xp.sqrt(xp.sqrt(sum(thirds))) + 1e-12
     if cells <= _SMALL_SCAN:
         below = contract("ec,c...->e...", _graded_sums(cells), roughness)
     else:
