@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpdet.kernels.arrays import Scalar, Values, contract, is_traced
-from jaxpdet.kernels.quadrature import Floats
 
 
 @jax.custom_jvp
@@ -51,7 +50,7 @@ def times_table(left: Float[Values, "a b"], table: Float[Values, "b c"]) -> Floa
     return product(left)
 
 
-def table_times(table: Floats, right: Float[Values, "b c"]) -> Float[Values, "a c"]:
+def table_times(table: Float[Values, "a b"], right: Float[Values, "b c"]) -> Float[Values, "a c"]:
     """`times_table`, for a known table on the left."""
     if not is_traced(right):
         return table @ right
