@@ -1,10 +1,8 @@
 """NUTS with the GWTC-4.0 default model and its whole prior, on the 69 real GWTC-3 events.
 
-python -m benchmarks.gwtc4 runs it with the term and with the real injections, from the same four
+python -m benchmarks.gwtc4 runs it with the term and with the real injections, each from four
 dispersed starts, and prints the table of docs/accuracy.md.
 """
-
-import argparse
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +17,18 @@ import jaxpdet
 from benchmarks import gwtc3_model
 from benchmarks.harness import print_table, require
 from jaxpdet.adapters.numpyro import audit, selection_factor
+from jaxpdet.population import InjectionEstimate, InjectionTerm
 from tests.population import gwtc4
 from tests.support import DATA
 
 # The real injections end at 100 Msun, so the population does, in the events and in both terms.
 M_MAX = 100.0
 NAMES = (*gwtc4.PRIORS, "m1_low", "m2_low", "lambda_0", "lambda_1")
-_START_SPREAD = 1.0  # standard deviations of the prior, in the coordinates that are sampled
+# Of ln L, with injections. Without a cut, chains end where a narrow population holds samples of
+# events but no injection. The LVK's limit of 1 is about the noise of these events' samples alone.
+MAX_VARIANCE = 4.0
+_CUT_WIDTH = 0.3  # so that NUTS turns back at the cut
+_O1_AND_O2 = slice(35465, None)  # their rows in the file of three runs
 
 
 def parameters(normal):
@@ -39,22 +42,42 @@ def parameters(normal):
     return p | {"m2_low": 3 + (p["m1_low"] - 3) * u_2, "lambda_1": (1 - p["lambda_0"]) * u_4}
 
 
+def _population(normal):
+    return gwtc4.from_parts(parameters(normal), m_max=M_MAX)
+
+
+def _excess_variance(of_events, of_term):
+    """Above the cut. A fitted term has no Monte Carlo noise, and no cut."""
+    if not isinstance(of_term, InjectionEstimate):
+        return 0.0
+    variance = of_events.variance + len(of_events.per_event) ** 2 * of_term.log_vt_variance
+    return jnp.maximum(variance - MAX_VARIANCE, 0)
+
+
 def model(events, term):
     normal = numpyro.sample("normal", dist.Normal().expand([len(NAMES)]).to_event(1))
-    p = {name: numpyro.deterministic(name, x) for name, x in parameters(normal).items()}
-    binaries = gwtc4.from_parts(p, m_max=M_MAX)
-    numpyro.factor("events", events.log_likelihood(binaries))
-    selection_factor(log_vt=term.estimate(binaries), n_events=len(events))
+    for name, value in parameters(normal).items():
+        numpyro.deterministic(name, value)
+    binaries = _population(normal)
+    of_events, of_term = events.estimate(binaries), term.estimate(binaries)
+    numpyro.factor("events", of_events.log_likelihood)
+    selection_factor(log_vt=of_term, n_events=len(events))
+    numpyro.factor("cut", -0.5 * (_excess_variance(of_events, of_term) / _CUT_WIDTH) ** 2)
 
 
-def starts(events, count):
-    """Draws from the prior under which every event is possible."""
-    trials = _START_SPREAD * jax.random.normal(jax.random.key(1), (40 * count, len(NAMES)))
+def starts(events, term, count):
+    """Draws from the prior under which every event is possible, and that pass any cut."""
+    trials = jax.random.normal(jax.random.key(1), (200 * count, len(NAMES)))
 
-    def log_likelihood(normal):
-        return events.log_likelihood(gwtc4.from_parts(parameters(normal), m_max=M_MAX))
+    def is_allowed(normal):
+        binaries = _population(normal)
+        of_events = events.estimate(binaries)
+        passes = _excess_variance(of_events, term.estimate(binaries)) == 0
+        return jnp.isfinite(of_events.log_likelihood) & passes
 
-    return trials[np.isfinite(jax.jit(lambda: jax.lax.map(log_likelihood, trials))())][:count]
+    allowed = trials[jax.jit(lambda: jax.lax.map(is_allowed, trials))()]
+    require(len(allowed) >= count, "Too few draws from the prior can start a chain.")
+    return allowed[:count]
 
 
 def sample(term, *, warmup, draws, chains=4):
@@ -73,12 +96,27 @@ def sample(term, *, warmup, draws, chains=4):
         mcmc.run(key, init_params={"normal": start}, extra_fields=("diverging", "potential_energy"))
         return mcmc.get_samples() | mcmc.get_extra_fields()
 
-    runs = list(map(chain, jax.random.split(jax.random.key(0), chains), starts(events, chains)))
+    keys = jax.random.split(jax.random.key(0), chains)
+    runs = list(map(chain, keys, starts(events, term, chains)))
     return jax.tree.map(lambda *parts: np.array(parts, float), *runs)
 
 
 def fitted_term():
     return jaxpdet.SelectionTerm(jaxpdet.load("gwtc3"), mass_range=(3.0, M_MAX), z_max=1.9)
+
+
+def injection_term():
+    """All the real injections that `gwtc3` stands for: those of O1 and O2, and 81,117 of O3."""
+    o3, mixed = (jaxpdet.read_injections(DATA / f"{x}-bbh-found.h5") for x in ("o3", "o1o2o3"))
+    draws_a_year = [x.total_generated / x.observing_time for x in (mixed, o3)]
+    early_density = mixed.log_draw_density[_O1_AND_O2] + np.log(np.divide(*draws_a_year))
+    campaign = jaxpdet.Campaign(
+        found={name: np.append(x, mixed.found[name][_O1_AND_O2]) for name, x in o3.found.items()},
+        total_generated=o3.total_generated,
+        observing_time=o3.observing_time,
+        log_draw_density=np.append(o3.log_draw_density, early_density),
+    )
+    return InjectionTerm(campaign, z_max=1.9)
 
 
 def report(ours, theirs):
@@ -109,10 +147,10 @@ def report(ours, theirs):
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.gwtc4", description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000, help="of each chain (%(default)s)")
-    lengths = {"warmup": 300, "draws": parser.parse_args().draws}
-    report(*(sample(term, **lengths) for term in (fitted_term(), gwtc3_model.injection_term(DATA))))
+    report(
+        sample(fitted_term(), warmup=500, draws=2000),
+        sample(injection_term(), warmup=400, draws=1000),  # each costs more
+    )
 
 
 if __name__ == "__main__":
