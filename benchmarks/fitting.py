@@ -15,7 +15,7 @@ from tests.support import DATA
 
 DMID = ("D0", "a10", "a20", "a01", "a11", "a21", "c01", "c11")
 SHAPE = ("gamma", "delta", "b0", "b1", "b2")
-# Nelder-Mead may creep for hours, on a path that depends on rounding.
+# Nelder-Mead may creep for over half an hour, on a path that depends on rounding.
 MOST_ROUNDS = 25
 
 
