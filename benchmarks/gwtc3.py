@@ -62,7 +62,7 @@ def _speed(runs: list[Timing]) -> Row:
     shift = max(abs(_shift_between(*(run.value.samples for run in runs), name)) for name in LVK)
     return Row(
         "the whole GWTC-3 NUTS run, float32",
-        "the same model with the 40,969 real injections, in `InjectionTerm`",
+        "the same model with the 86,621 real injections, in `InjectionTerm`",
         f"{ours / theirs:.2g}x the effective samples a second",
         f"{ours:.2g} against {theirs:.2g}, the mean of five parameters; {duration(runs[0].first)}"
         f" against {duration(runs[1].first)} with compilation and warm-up; medians differ by"

@@ -17,6 +17,7 @@ from jaxpdet.population import DefaultSpins, Events, InjectionTerm, PowerLawPeak
 
 Z_MAX = 1.9
 EDGE_WIDTH = 1.0  # Msun. The events and the selection term see the same rounded m_max.
+_O1_AND_O2 = slice(35465, None)  # their rows in the file of three runs
 
 # The LVK's 5 %, 50 % and 95 % points (arXiv:2111.03634). The rate is in Gpc^-3 yr^-1 at z = 0.2.
 LVK = {
@@ -78,7 +79,17 @@ def fitted_term():
 
 
 def injection_term(data):
-    return InjectionTerm(read_injections(data / "o1o2o3-bbh-found.h5"), z_max=Z_MAX)
+    """All the real injections that `gwtc3` stands for: those of O1 and O2, and 81,117 of O3."""
+    o3, mixed = (read_injections(data / f"{x}-bbh-found.h5") for x in ("o3", "o1o2o3"))
+    draws_a_year = [x.total_generated / x.observing_time for x in (mixed, o3)]
+    early_density = mixed.log_draw_density[_O1_AND_O2] + np.log(np.divide(*draws_a_year))
+    campaign = jaxpdet.Campaign(
+        found={name: np.append(x, mixed.found[name][_O1_AND_O2]) for name, x in o3.found.items()},
+        total_generated=o3.total_generated,
+        observing_time=o3.observing_time,
+        log_draw_density=np.append(o3.log_draw_density, early_density),
+    )
+    return InjectionTerm(campaign, z_max=Z_MAX)
 
 
 def population(p):

@@ -17,7 +17,7 @@ import jaxpdet
 from benchmarks import gwtc3_model
 from benchmarks.harness import print_table, require
 from jaxpdet.adapters.numpyro import audit, selection_factor
-from jaxpdet.population import InjectionEstimate, InjectionTerm
+from jaxpdet.population import InjectionEstimate
 from tests.population import gwtc4
 from tests.support import DATA
 
@@ -28,7 +28,6 @@ NAMES = (*gwtc4.PRIORS, "m1_low", "m2_low", "lambda_0", "lambda_1")
 # events but no injection. The LVK's limit of 1 is about the noise of these events' samples alone.
 MAX_VARIANCE = 4.0
 _CUT_WIDTH = 0.3  # so that NUTS turns back at the cut
-_O1_AND_O2 = slice(35465, None)  # their rows in the file of three runs
 
 
 def parameters(normal):
@@ -105,20 +104,6 @@ def fitted_term():
     return jaxpdet.SelectionTerm(jaxpdet.load("gwtc3"), mass_range=(3.0, M_MAX), z_max=1.9)
 
 
-def injection_term():
-    """All the real injections that `gwtc3` stands for: those of O1 and O2, and 81,117 of O3."""
-    o3, mixed = (jaxpdet.read_injections(DATA / f"{x}-bbh-found.h5") for x in ("o3", "o1o2o3"))
-    draws_a_year = [x.total_generated / x.observing_time for x in (mixed, o3)]
-    early_density = mixed.log_draw_density[_O1_AND_O2] + np.log(np.divide(*draws_a_year))
-    campaign = jaxpdet.Campaign(
-        found={name: np.append(x, mixed.found[name][_O1_AND_O2]) for name, x in o3.found.items()},
-        total_generated=o3.total_generated,
-        observing_time=o3.observing_time,
-        log_draw_density=np.append(o3.log_draw_density, early_density),
-    )
-    return InjectionTerm(campaign, z_max=1.9)
-
-
 def report(ours, theirs):
     shifts = {n: (np.median(ours[n]) - np.median(theirs[n])) / np.std(theirs[n]) for n in NAMES}
     rows = [
@@ -149,7 +134,7 @@ def report(ours, theirs):
 def main():
     report(
         sample(fitted_term(), warmup=500, draws=2000),
-        sample(injection_term(), warmup=400, draws=1000),  # each costs more
+        sample(gwtc3_model.injection_term(DATA), warmup=400, draws=1000),  # each costs more
     )
 
 
