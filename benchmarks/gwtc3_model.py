@@ -1,5 +1,7 @@
 """Power Law + Peak with the Default spins on the 69 GWTC-3 black-hole binaries."""
 
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -78,7 +80,7 @@ def fitted_term():
     return SelectionTerm(jaxpdet.load("gwtc3"), mass_range=(2.0, 100.0), z_max=Z_MAX)
 
 
-def injection_term(data):
+def injection_term(data: Path) -> InjectionTerm:
     """All the real injections that `gwtc3` stands for: those of O1 and O2, and 81,117 of O3."""
     o3, mixed = (read_injections(data / f"{x}-bbh-found.h5") for x in ("o3", "o1o2o3"))
     draws_a_year = [x.total_generated / x.observing_time for x in (mixed, o3)]

@@ -4,11 +4,14 @@ python -m benchmarks.gwtc4 runs it with the term and with the real injections, e
 dispersed starts, and prints the table of docs/accuracy.md.
 """
 
+import argparse
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 from jax.scipy.special import ndtr
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
@@ -17,7 +20,7 @@ import jaxpdet
 from benchmarks import gwtc3_model
 from benchmarks.harness import print_table, require
 from jaxpdet.adapters.numpyro import audit, selection_factor
-from jaxpdet.population import InjectionEstimate
+from jaxpdet.population import Estimate, Events, EventsEstimate, InjectionEstimate, InjectionTerm
 from tests.population import gwtc4
 from tests.support import DATA
 
@@ -29,8 +32,11 @@ NAMES = (*gwtc4.PRIORS, "m1_low", "m2_low", "lambda_0", "lambda_1")
 MAX_VARIANCE = 4.0
 _CUT_WIDTH = 0.3  # so that NUTS turns back at the cut
 
+Term = jaxpdet.SelectionTerm | InjectionTerm
+Samples = dict[str, np.ndarray]
 
-def parameters(normal):
+
+def parameters(normal: Array) -> dict[str, Array]:
     """The LVK's priors, from standard normal numbers."""
     *uniform, u_1, u_2, u_3, u_4 = ndtr(normal)
     p = {
@@ -41,11 +47,13 @@ def parameters(normal):
     return p | {"m2_low": 3 + (p["m1_low"] - 3) * u_2, "lambda_1": (1 - p["lambda_0"]) * u_4}
 
 
-def _population(normal):
+def _population(normal: Array) -> jaxpdet.Population:
     return gwtc4.from_parts(parameters(normal), m_max=M_MAX)
 
 
-def _excess_variance(of_events, of_term):
+def _excess_variance(
+    of_events: EventsEstimate, of_term: Estimate | InjectionEstimate
+) -> Array | float:
     """Above the cut. A fitted term has no Monte Carlo noise, and no cut."""
     if not isinstance(of_term, InjectionEstimate):
         return 0.0
@@ -53,7 +61,7 @@ def _excess_variance(of_events, of_term):
     return jnp.maximum(variance - MAX_VARIANCE, 0)
 
 
-def model(events, term):
+def model(events: Events, term: Term) -> None:
     normal = numpyro.sample("normal", dist.Normal().expand([len(NAMES)]).to_event(1))
     for name, value in parameters(normal).items():
         numpyro.deterministic(name, value)
@@ -64,11 +72,11 @@ def model(events, term):
     numpyro.factor("cut", -0.5 * (_excess_variance(of_events, of_term) / _CUT_WIDTH) ** 2)
 
 
-def starts(events, term, count):
+def starts(events: Events, term: Term, count: int) -> Array:
     """Draws from the prior under which every event is possible, and that pass any cut."""
     trials = jax.random.normal(jax.random.key(1), (200 * count, len(NAMES)))
 
-    def is_allowed(normal):
+    def is_allowed(normal: Array) -> Array:
         binaries = _population(normal)
         of_events = events.estimate(binaries)
         passes = _excess_variance(of_events, term.estimate(binaries)) == 0
@@ -79,12 +87,12 @@ def starts(events, term, count):
     return allowed[:count]
 
 
-def sample(term, *, warmup, draws, chains=4):
+def sample(term: Term, *, warmup: int, draws: int, chains: int = 4) -> Samples:
     """The samples as (chain, draw), with `diverging` and the `potential_energy`."""
     events = gwtc3_model.read_events(DATA)
 
     @jax.jit
-    def chain(key, start):
+    def chain(key: Array, start: Array) -> dict[str, Array]:
         kernel = NUTS(
             lambda: model(events, term),
             dense_mass=True,
@@ -100,11 +108,11 @@ def sample(term, *, warmup, draws, chains=4):
     return jax.tree.map(lambda *parts: np.array(parts, float), *runs)
 
 
-def fitted_term():
+def fitted_term() -> jaxpdet.SelectionTerm:
     return jaxpdet.SelectionTerm(jaxpdet.load("gwtc3"), mass_range=(3.0, M_MAX), z_max=1.9)
 
 
-def report(ours, theirs):
+def report(ours: Samples, theirs: Samples) -> None:
     shifts = {n: (np.median(ours[n]) - np.median(theirs[n])) / np.std(theirs[n]) for n in NAMES}
     rows = [
         [
@@ -131,7 +139,8 @@ def report(ours, theirs):
     require(max(map(abs, shifts.values())) < 0.3, "A median is 0.3 standard deviations off.")
 
 
-def main():
+def main() -> None:
+    argparse.ArgumentParser(prog="python -m benchmarks.gwtc4", description=__doc__).parse_args()
     report(
         sample(fitted_term(), warmup=500, draws=2000),
         sample(gwtc3_model.injection_term(DATA), warmup=400, draws=1000),  # each costs more

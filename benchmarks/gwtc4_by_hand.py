@@ -3,12 +3,18 @@
 Nothing here uses jaxpdet's populations or its term: it is the baseline that they are timed against.
 """
 
+from collections.abc import Callable, Mapping
+
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.nn import logsumexp, sigmoid
 from jax.scipy.special import erfc
+from jax.typing import ArrayLike
 
-from jaxpdet import Cosmology
+from jaxpdet import Campaign, Cosmology
+
+Parameters = Mapping[str, ArrayLike]
 
 # The medians of the LVK's posterior (arXiv:2508.18083).
 MASSES = {
@@ -34,18 +40,18 @@ _TINY = 1e-18
 _BLOCK = 1024
 
 
-def taper(mass, low, width):
+def taper(mass: Array, low: ArrayLike, width: ArrayLike) -> Array:
     t = jnp.clip((mass - low) / width, 1e-3, 1 - 1e-3)
     return sigmoid(1 / (1 - t) - 1 / t)
 
 
-def gaussian(x, mean, width, low, high):
+def gaussian(x: Array, mean: ArrayLike, width: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     ends = [erfc((end - mean) / (width * np.sqrt(2))) for end in (low, high)]
     norm = width * np.sqrt(np.pi / 2) * (ends[0] - ends[1]) + _TINY
     return jnp.exp(-0.5 * ((x - mean) / width) ** 2) / norm
 
 
-def _primary(m1, p):
+def _primary(m1: Array, p: Parameters) -> Array:
     low, knee = p["m1_low"], p["m_break"]
     norm = knee * (1 - (low / knee) ** (1 - p["alpha_1"])) / (1 - p["alpha_1"])
     norm += knee * ((M_HIGH / knee) ** (1 - p["alpha_2"]) - 1) / (1 - p["alpha_2"])
@@ -56,11 +62,11 @@ def _primary(m1, p):
     return mixed * taper(m1, low, p["delta_m1"])
 
 
-def _secondary(m2, p):
+def _secondary(m2: Array, p: Parameters) -> Array:
     return jnp.exp(p["beta_q"] * jnp.log(m2)) * taper(m2, p["m2_low"], p["delta_m2"])
 
 
-def log_masses(m1, q, p, grid_size=1000):
+def log_masses(m1: Array, q: Array, p: Parameters, grid_size: int = 1000) -> Array:
     """Both norms come from a grid that is even in ln m, so that a look-up needs no search."""
     step = np.log(M_HIGH / 2) / (grid_size - 1)
     grid = 2 * np.exp(step * np.arange(grid_size))
@@ -74,23 +80,23 @@ def log_masses(m1, q, p, grid_size=1000):
     return jnp.log(density + _TINY)
 
 
-def log_magnitude(a, p):
+def log_magnitude(a: Array, p: Parameters) -> Array:
     return jnp.log(gaussian(a, p["mu_chi"], p["sigma_chi"], 0, 1) + _TINY)
 
 
-def log_tilts(cos_1, cos_2, p):
+def log_tilts(cos_1: Array, cos_2: Array, p: Parameters) -> Array:
     first, second = (gaussian(x, p["mu_t"], p["sigma_t"], -1, 1) for x in (cos_1, cos_2))
     return jnp.log(p["zeta"] * first * second + (1 - p["zeta"]) / 4)
 
 
-def log_spins(a_1, a_2, cos_1, cos_2, p):
+def log_spins(a_1: Array, a_2: Array, cos_1: Array, cos_2: Array, p: Parameters) -> Array:
     return log_magnitude(a_1, p) + log_magnitude(a_2, p) + log_tilts(cos_1, cos_2, p)
 
 
-def as_functions(p, grid_size=1000):
+def as_functions(p: Parameters, grid_size: int = 1000) -> dict[str, Callable[..., Array]]:
     """The keywords of a `Population`."""
 
-    def spins(a_1, a_2, cos_tilt_1, cos_tilt_2):
+    def spins(a_1: Array, a_2: Array, cos_tilt_1: Array, cos_tilt_2: Array) -> Array:
         return log_spins(a_1, a_2, cos_tilt_1, cos_tilt_2, p)
 
     return {
@@ -103,7 +109,7 @@ def as_functions(p, grid_size=1000):
 class PaddedSum:
     """ln VT as one sum over the found injections, in whole blocks so that XLA vectorises it."""
 
-    def __init__(self, campaign):
+    def __init__(self, campaign: Campaign) -> None:
         self.count = len(campaign)
         places = np.arange(-(-len(campaign) // _BLOCK) * _BLOCK)
         index = np.minimum(places, len(campaign) - 1)
@@ -120,20 +126,22 @@ class PaddedSum:
         self.log_volume = np.log(cosmology.differential_comoving_volume(self.z) / (1 + self.z))
         self.log_jacobian = np.log((1 + self.z) * cosmology.luminosity_distance_slope(self.z))
 
-    def log_terms(self, log_density):
+    def log_terms(self, log_density: Callable[..., Array]) -> Array:
         """`log_density` takes m1, q, z and the four spin variables."""
         columns = [jnp.array(x) for x in (self.m1, self.q, self.z, *self.spins)]
         return log_density(*columns) + (self.log_weights + self.log_volume)
 
-    def log_vt(self, log_density):
+    def log_vt(self, log_density: Callable[..., Array]) -> Array:
         return logsumexp(self.log_terms(log_density))
 
-    def error(self, log_density):
+    def error(self, log_density: Callable[..., Array]) -> float:
         """The Monte Carlo standard deviation of ln VT."""
         terms = self.log_terms(log_density)
         return float(jnp.exp(logsumexp(2 * terms) / 2 - logsumexp(terms)))
 
-    def log_vt_in(self, cosmology: Cosmology, log_density, grid_size=500):
+    def log_vt_in(
+        self, cosmology: Cosmology, log_density: Callable[..., Array], grid_size: int = 500
+    ) -> Array:
         """The same in a traced cosmology, solved on a grid of distances and interpolated."""
         log_distance = np.log(self.distance)
         grid = np.linspace(log_distance.min(), log_distance.max() + 1e-3, grid_size)

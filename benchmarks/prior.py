@@ -1,5 +1,6 @@
 """The term over the whole GWTC-4.0 prior, for docs/accuracy.md: python -m benchmarks.prior."""
 
+import argparse
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -76,6 +77,7 @@ def typed() -> tuple[Result, float]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(prog="python -m benchmarks.prior", description=__doc__).parse_args()
     result, at_median = typed()
     rows = [
         [
