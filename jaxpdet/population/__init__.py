@@ -1,5 +1,6 @@
 """Populations: their selection term, their likelihood, and what would be detected of them."""
 
+from jaxpdet.population import _moved
 from jaxpdet.population.describe.gridded import Interpolated, Pixels
 from jaxpdet.population.describe.masses import BrokenPowerLawTwoPeaks, PowerLawPeak
 from jaxpdet.population.describe.part import Part, Rule, Window
@@ -47,3 +48,5 @@ __all__ = [
     "predict",
     "sensitive_volume",
 ]
+
+_moved.register()

@@ -126,6 +126,14 @@ class Population:
         object.__setattr__(self, "edges", checked_edges(self.edges or {}))
         object.__setattr__(self, "_factors", _factors(self))
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_factors": ()}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # The factors are made again, as their form changes between releases.
+        vars(self).update(state, _factors=())
+        Population.__post_init__(self)
+
     @property
     def spin_coordinates(self) -> tuple[str, ...]:
         """The spin columns that this is a density in.

@@ -115,7 +115,11 @@ class DefaultSpins(ComponentSpins):
     tilts: Density = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        vars(self).update(magnitudes=_BetaMagnitude(self), tilts=_PartlyAlignedTilts(self))
+        vars(self).update(magnitudes=self._magnitude, tilts=self._tilts)
+
+    # Pickles of the first release ask for these two by name.
+    _magnitude = property(lambda self: _BetaMagnitude(self))
+    _tilts = property(lambda self: _PartlyAlignedTilts(self))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -73,7 +73,7 @@ class InjectionTerm:
         with np.errstate(divide="ignore"):
             log_density = campaign.log_draw_density - np.log(campaign.row_weights)
         # Whole blocks stay in vector instructions.
-        index, is_real, self._groups = in_blocks(np.array([len(campaign)]), BLOCK)
+        index, is_real, _ = in_blocks(np.array([len(campaign)]), BLOCK)
         self._importance = Importance(
             {name: column[index] for name, column in campaign.found.items()},
             np.where(is_real, log_density[index], np.inf),
@@ -89,7 +89,7 @@ class InjectionTerm:
     ) -> InjectionEstimate:
         """`log_vt` with its variance and effective number of injections."""
         ratios = self._importance.log_ratios(population, keywords)
-        log_sum, squares = log_sums(ratios, self._groups, 1)
+        log_sum, squares = log_sums(ratios, np.zeros(len(ratios), int), 1)
         variance = jnp.maximum(squares[0] - 1 / self._total, 0)
         return InjectionEstimate(log_sum[0] + self._log_scale, variance, 1 / variance)
 
