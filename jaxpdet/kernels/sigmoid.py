@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,13 +43,25 @@ def lowest_gamma(alpha: Array, delta: Array) -> Array:
     return -jnp.sqrt(8 * alpha * delta)
 
 
+@jax.custom_jvp
+def _log_of_sixth_power(squared: Array, total_mass: Array) -> Array:
+    return log(squared**3 * total_mass)
+
+
+# Factor by factor: a second derivative would divide by the twelfth power, and overflow float32.
+_log_of_sixth_power.defjvps(
+    lambda change, value, squared, _: jnp.broadcast_to(3 * change / squared, value.shape),
+    lambda change, value, _, total_mass: jnp.broadcast_to(change / total_mass, value.shape),
+)
+
+
 def log_distance_ratio(response: Response, binary: Binary, distance: Array) -> Array:
     """ln(dL / dmid) with one logarithm, from Mc^5 = (m1 m2)^3 / M."""
     # The sixth power must stay in range. At either limit pdet is emax or 0 to rounding.
     limit = 10.0 ** (math.log10(jnp.finfo(distance.dtype).max) // 7)
     reduced = jnp.minimum(distance / response.scale, limit**3)
     squared = jnp.clip(jnp.square(reduced) / binary.mass_product, limit**-2, limit**2)
-    return log(squared**3 * binary.total_mass) / 6 - response.log_correction
+    return _log_of_sixth_power(squared, binary.total_mass) / 6 - response.log_correction
 
 
 def _exponent_at(response: Response, binary: Binary, distance: Array) -> Array:

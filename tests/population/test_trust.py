@@ -218,3 +218,17 @@ def test_compressed_modes_have_the_slopes_of_the_model(float64, name):
         )
     )
     assert np.linalg.norm(compressed - exact) < 0.02 * np.linalg.norm(exact)
+
+
+def test_a_sampled_cosmology_with_a_perturbation_has_its_gradient_in_float32():
+    term = SelectionTerm(jaxpdet.load("o3"), mass_range=(3.0, 100.0), z_max=1.9, check=False)
+    step = np.ones(len(term.model.uncertainty.modes))
+
+    def log_vt(H0):
+        cosmology = jaxpdet.Cosmology(H0=H0)
+        return term.log_vt(masses=bump, cosmology=cosmology, perturbation=step.copy())
+
+    with jax.enable_x64(False):
+        both = jax.jit(jax.value_and_grad(log_vt))
+        (below, _), (_, slope), (above, _) = map(both, (69.0, 70.0, 71.0))
+    assert slope == pytest.approx(float(above - below) / 2, rel=2e-3)
