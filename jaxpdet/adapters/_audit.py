@@ -126,11 +126,13 @@ def audit(
         order = np.argsort(-np.nan_to_num(values, nan=np.inf), kind="stable")
         return order[~(values[order] <= most)]
 
+    # A share of a VT that is itself unknown says nothing. Such a draw is named as inaccurate.
+    beyond_range = np.where(record.error > max(tolerance, 1), 0, record.beyond_range)
     with np.errstate(all="ignore"):
         return Audit(
             inaccurate=failing(record.error, tolerance),
             extrapolated=failing(record.outside_domain, most_outside_domain),
-            cut_off=failing(record.beyond_range, tolerance),
+            cut_off=failing(beyond_range, tolerance),
             error_shift=record.count * record.error,
             extrapolation_shift=-record.count * np.log1p(-record.outside_domain),
             cut_off_shift=record.count * np.log1p(record.beyond_range),

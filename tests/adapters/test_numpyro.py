@@ -229,3 +229,11 @@ def test_with_a_rate_ln_l_moves_by_the_expected_count():
     np.testing.assert_allclose(report.error_shift, 0.12, rtol=1e-6)
     assert report.cut_off.tolist() == [0, 1]
     assert factor(log_vt=Estimate(0.4, 0.0, 0.0, 0.0), n_events=7) == factor(log_vt=0.4, n_events=7)
+
+
+def test_a_draw_whose_vt_is_unknown_is_not_said_to_be_cut_off():
+    def model():
+        selection_factor(log_vt=Estimate(-40.0, 35.0, 0.0, 9.0), n_events=7)
+
+    report = audit(Predictive(model, num_samples=1)(jax.random.key(0)))
+    assert (report.inaccurate.tolist(), report.cut_off.tolist()) == ([0], [])
