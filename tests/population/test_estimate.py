@@ -244,3 +244,46 @@ def test_a_sensitive_volume_warns_outside_the_domain():
         heavy = sensitive_volume(model, mass_1_source=150.0, mass_2_source=140.0)
     traced = jax.jit(lambda m: sensitive_volume(model, mass_1_source=m, mass_2_source=140.0))
     assert traced(150.0) == pytest.approx(float(heavy), rel=1e-5)
+
+
+def _leaning(mean):
+    return lambda m1, q, z=None, chi_eff=None: norm.logpdf(chi_eff, mean(m1, q), 0.1)
+
+
+def _leaning_reference(log_spins, m2):
+    return brute.log_vt(
+        term_of().model,
+        lambda m1, q, z, **_: np.where(q > 0.2, norm.logpdf(m1, 30.0, 3.0) - np.log(0.8), -np.inf),
+        m1=[15, 45],
+        m2=lambda m1: np.clip([0, *m2(m1), m1], 0.2 * m1, m1),
+        spins=brute.chi_eff_rule(count=48),
+        log_spins=log_spins,
+        counts=(24, 12, 10),
+    )
+
+
+@pytest.mark.parametrize("place", [0.7, 0.85])
+def test_the_error_covers_a_ridge_of_the_spins_in_q(place):
+    ridge = _leaning(lambda m1, q: 0.5 * jnp.exp(normal(q, place, 0.005)))
+    estimate = term_of().estimate(
+        masses=(dist.Normal(30.0, 3.0), dist.Uniform(0.2, 1.0)),
+        spins=lambda chi_eff, q: ridge(None, q, chi_eff=chi_eff),
+    )
+    expected = _leaning_reference(ridge, lambda m1: m1 * (place + np.array([-0.02, 0, 0.02])))
+    assert 5e-3 < abs(estimate.log_vt - expected) < estimate.error
+
+
+def test_a_jump_of_the_spins_in_m2_has_its_gradient():
+    def spins_at(edge):
+        return _leaning(lambda m1, q: 0.5 * (m1 * q > edge))
+
+    def log_vt(edge):
+        return term_of().log_vt(
+            masses=(dist.Normal(30.0, 3.0), dist.Uniform(0.2, 1.0)),
+            spins=lambda chi_eff, m1, q: spins_at(edge)(m1, q, chi_eff=chi_eff),
+            edges={"m2": [edge]},
+        )
+
+    below, above = (_leaning_reference(spins_at(x), lambda m1, x=x: [x]) for x in (14.5, 15.5))
+    # Scattered points leave a gradient some noise.
+    assert jax.jit(jax.grad(log_vt))(15.0) == pytest.approx(above - below, rel=0.15)

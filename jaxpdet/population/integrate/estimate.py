@@ -44,7 +44,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         log_vt: ln of VT in Gpc^3 yr.
-        error: a bound on the numerical error of `log_vt`, which errs on the high side. Where the
+        error: the numerical error of `log_vt`, estimated on the high side. Where the
             term could not resolve the population it is large, or infinite. It leaves out the
             error of the fit.
         outside_domain: the share of VT from outside `model.domain`, where pdet is extrapolated.

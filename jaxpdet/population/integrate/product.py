@@ -13,6 +13,7 @@ from jaxpdet.kernels.arrays import (
     Scalar,
     Values,
     between,
+    constant,
     contract,
     is_traced,
     log_or_minus_inf,
@@ -27,6 +28,7 @@ from jaxpdet.population.integrate.interpolation import (
     cardinal,
     chebyshev_nodes,
     interpolate,
+    to_coefficients,
     weighted_sum,
 )
 from jaxpdet.population.integrate.modes import Modes
@@ -61,6 +63,7 @@ def is_affordable(blocks: Blocks, windows: Windows) -> bool:
         )
         # They are interpolated in q, which a jump would spoil.
         and not ("q" in factor.given and windows.edges["q"])
+        and not ({"m1", "q"} <= set(factor.given) and windows.edges["m2"])
         for factor in blocks.spins
     )
 
@@ -143,7 +146,21 @@ class Integrand:
         return not self._evolves and self.moments.values.shape[3:] == (1, 1)
 
     def doubt(self) -> Scalar:
-        return sum(block.doubt() for block in self._blocks)
+        return sum(block.doubt() for block in self._blocks) + self._roughness_in_q()
+
+    def _roughness_in_q(self) -> Scalar:
+        """Of spins that depend on q: the last terms of their series, over the first.
+
+        Each m1 has other nodes in q, so some of them meet a ridge that most would miss.
+        """
+        moments, count = constant(self.moments.values), self._layout.depths
+        if moments.shape[3] == 1:
+            return 0.0
+        aligned, in_plane = self._layout.spins.degrees
+        # VT goes about as 1 + chi_eff.
+        volumes = moments[:, (aligned <= 1) & (in_plane == 0)].sum(axis=(0, 1))
+        terms = xp.abs(contract("kq,zqm->kzm", to_coefficients(count), volumes)).sum(axis=(1, 2))
+        return terms[-2:].sum() / (terms[0] + 1e-30)
 
     def against(self, table: Float[Values, "z terms depth m1"]) -> Values:
         """The integral, up to the factor that `log` restores."""
