@@ -131,7 +131,7 @@ class Population:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # The factors are made again, as their form changes between releases.
-        vars(self).update(state, _factors=())
+        vars(self).update(state)
         Population.__post_init__(self)
 
     @property
