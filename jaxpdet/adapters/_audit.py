@@ -31,7 +31,8 @@ class Audit:
     Attributes:
         inaccurate: the draws whose ln VT has an error above the tolerance, worst first.
         extrapolated: those with too much of their VT from outside the fitted domain, likewise.
-        cut_off: those of which `mass_range` cuts off more VT than the tolerance, likewise.
+        cut_off: those of which `mass_range` cuts off more VT than the tolerance, likewise. A
+            draw whose error is above 1 is left out, as its VT is unknown.
         error_shift: for every draw, the most by which the error of ln VT moves ln L.
         extrapolation_shift: by how much ln L would rise if nothing outside the domain could be
             detected. An extrapolation that is 10 % off moves it by a tenth of this.
