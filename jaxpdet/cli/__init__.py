@@ -19,6 +19,7 @@ _VERBS = {
     "fit": "fit pdet to an injection campaign",
     "predict": "add a pdet column to a table of binaries",
     "vt": "sensitive volume and VT at given masses",
+    "network": "make the model of a detector network from its noise curves",
     "download": "fetch a public LVK injection release",
 }
 

@@ -3,7 +3,7 @@
 import argparse
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 
@@ -15,11 +15,13 @@ def print_json(result: Any) -> None:
     print(json.dumps(result, indent=2, default=lambda array: array.tolist()))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], to: Callable[[str], None] = print
+) -> None:
     lines = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        print("  ".join(map(str.ljust, line, widths)).rstrip())
+        to("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
 def note(message: str) -> None:

@@ -81,7 +81,7 @@ def _binaries(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def run(arguments: argparse.Namespace) -> None:
     model, binaries = load(arguments.model), _binaries(arguments)
-    if model.form.uses_chi_p and "chi_p" not in binaries:
+    if model.form.needs_chi_p and "chi_p" not in binaries:
         raise InputError(f"The model {model.name} depends on precession. Pass --chi-p.")
     cosmology = cosmology_of(arguments)
     integral = checked_integral(model, cosmology, arguments.kappa or 0.0, arguments.z_max)

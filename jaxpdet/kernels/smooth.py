@@ -1,5 +1,8 @@
 """Smooth limits and series, from which forms are built."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -80,3 +83,24 @@ def _chebyshev_series_jvp(
 
 
 chebyshev_series.defjvp(_chebyshev_series_jvp, symbolic_zeros=True)
+
+
+def cubic_splines(count: int, position: Array) -> Array:
+    """`count` even B-splines on [0, 1] along a new last axis, with no lookup. They sum to 1."""
+    offset = position[..., None] * (count - 3) + 1 - jnp.arange(count, dtype=position.dtype)
+    away = jnp.where(offset > 0, offset, -offset)
+    return (jnp.maximum(2 - away, 0) ** 3 - 4 * jnp.maximum(1 - away, 0) ** 3) / 6
+
+
+def ramp(x: Array, start: float, end: float) -> Array:
+    """0 before `start`, with a slope that rises smoothly to 1 at `end`."""
+    inside = jnp.clip((x - start) * (1 / (end - start)), 0, 1)
+    return (end - start) * inside**3 * (1 - inside / 2) + jnp.where(x > end, x - end, 0)
+
+
+def rising_curve(x: Array, knots: Sequence[float], slopes: Sequence[Array]) -> Array:
+    """0 at 0, with the given slope at each knot. It is straight beyond them."""
+    curve = slopes[0] * x
+    for ends, (before, after) in zip(pairwise(knots), pairwise(slopes), strict=True):
+        curve += (after - before) * (ramp(x, *ends) - ramp(jnp.zeros((), x.dtype), *ends))
+    return curve

@@ -150,7 +150,7 @@ def batch_pdet(
             the same call with the same arrays, and each gets the whole result.
         progress: show a bar on standard error.
     """
-    values, cosmology = _split(binary, needs_distance=True, needs_chi_p=model.form.uses_chi_p)
+    values, cosmology = _split(binary, needs_distance=True, needs_chi_p=model.form.needs_chi_p)
     result = map_chunks(
         pdet_kernel,
         (model, cosmology),

@@ -40,6 +40,7 @@ DETECTOR_MASSES = ("mass_1_detector", "mass_2_detector")
 DISTANCES = ("redshift", "luminosity_distance", "comoving_distance")
 ALIGNED_SPINS = ("spin_1z", "spin_2z")
 COMPONENT_SPINS = ("a_1", "a_2", "cos_tilt_1", "cos_tilt_2")
+ANGLES = ("cos_inclination", "declination")
 
 _ONE = 1 + 1e-6  # a spin of 1, after rounding in float32
 _RULES: dict[str, tuple[str, Any]] = {
@@ -49,22 +50,29 @@ _RULES: dict[str, tuple[str, Any]] = {
     **dict.fromkeys(DISTANCES, ("finite and not negative", lambda x: (x >= 0) & (x < np.inf))),
     **dict.fromkeys(("chi_p", "a_1", "a_2"), ("in [0, 1]", lambda x: (x >= 0) & (x <= _ONE))),
     **dict.fromkeys(
-        ("chi_eff", "cos_tilt_1", "cos_tilt_2", *ALIGNED_SPINS),
+        ("chi_eff", "cos_tilt_1", "cos_tilt_2", *ALIGNED_SPINS, "cos_inclination"),
         ("in [-1, 1]", lambda x: abs(x) <= _ONE),
     ),
+    "declination": ("in radians, in [-pi/2, pi/2]", lambda x: abs(x) <= _ONE * np.pi / 2),
 }
 
 
 def check_names(names: Any, *, needs_distance: bool, needs_chi_p: bool) -> None:
     """Refuse a set of keywords that is unknown, incomplete or says one thing twice."""
     given = set(names)
-    for name in sorted(given - set(_RULES)):
+    known = [name for name in _RULES if name not in ANGLES]
+    for name in sorted(given - set(known)):
+        if name in ANGLES:
+            raise InputError(
+                f"This is an average over all angles. For {name}, use "
+                "jaxpdet.detectors.oriented(model).pdet, or give a population a density in it."
+            )
         if name in ("mass_1", "mass_2"):
             raise InputError(
                 f"Codes disagree on the frame of a bare {name}. Pass {name}_source, or "
                 f"{name}_detector for the redshifted mass."
             )
-        raise InputError(f"Unknown argument {name!r}. Expected some of: {', '.join(_RULES)}.")
+        raise InputError(f"Unknown argument {name!r}. Expected some of: {', '.join(known)}.")
     masses = given & {*SOURCE_MASSES, *DETECTOR_MASSES}
     if masses not in (set(SOURCE_MASSES), set(DETECTOR_MASSES)):
         raise InputError(

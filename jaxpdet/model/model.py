@@ -143,7 +143,7 @@ class Model:
         values, cosmology = _split(
             binary,
             needs_distance=quantity in _AT_A_DISTANCE,
-            needs_chi_p=self.form.uses_chi_p and quantity != "emax",
+            needs_chi_p=self.form.needs_chi_p and quantity != "emax",
         )
         result = _evaluate(self.form, quantity, dict(self.coefficients), values, cosmology)
         if not inputs.is_traced(result) and _has_nan(result):

@@ -38,6 +38,16 @@ class Form(ABC):
     def uses_chi_p(self) -> bool:
         return False
 
+    @property
+    def needs_chi_p(self) -> bool:
+        """Whether chi_p must be given. Otherwise it is 0 by default."""
+        return self.uses_chi_p
+
+    @property
+    def sharpness(self) -> float:
+        """How many nodes an integral of it needs, relative to a fit to real searches."""
+        return 1.0
+
     @abstractmethod
     def start(self) -> dict[str, Any]:
         """Every coefficient at a neutral value, from which a fit sets out."""

@@ -21,7 +21,7 @@ class Run(NamedTuple):
     share: float
 
 
-def _log_add(first: Array, second: Array) -> Array:
+def log_add(first: Array, second: Array) -> Array:
     """`logaddexp`, whose own gradient is lost to rounding in the far tail, where both are -1e15."""
     gap = first - second
     return jnp.where(gap > 0, first, second) - log_logistic(jnp.where(gap > 0, -gap, gap))
@@ -37,6 +37,14 @@ class Combined(Form):
     @property
     def uses_chi_p(self) -> bool:
         return any(run.form.uses_chi_p for run in self.runs)
+
+    @property
+    def needs_chi_p(self) -> bool:
+        return any(run.form.needs_chi_p for run in self.runs)
+
+    @property
+    def sharpness(self) -> float:
+        return max(run.form.sharpness for run in self.runs)
 
     def start(self) -> dict[str, Any]:
         return {
@@ -58,7 +66,7 @@ class Combined(Form):
             math.log(share) + form.log_pdet(own, binary, distance)
             for share, form, own in self._parts(c)
         ]
-        return jnp.minimum(reduce(_log_add, terms), 0)
+        return jnp.minimum(reduce(log_add, terms), 0)
 
     def emax(self, c: Coefficients, binary: Binary) -> Array:
         return reduce(

@@ -27,7 +27,9 @@ _MEANINGS = {
     **dict.fromkeys(["q", "mass_ratio"], "q"),
     **dict.fromkeys(["z", "redshift"], "z"),
     **{name: name for name in ("mass_1_detector", "mass_2_detector", "chi_eff", "chi_p")},
-    **{name: name for name in ALIGNED_SPINS},
+    **{name: name for name in (*ALIGNED_SPINS, "cos_inclination", "sin_declination")},
+    **dict.fromkeys(["inclination", "iota", "theta_jn"], "inclination"),
+    **dict.fromkeys(["declination", "dec"], "declination"),
 }
 
 
@@ -145,10 +147,10 @@ def as_factor(label: str, source: Density, own: tuple[str, ...]) -> Factor:
         )
     for name, variable in zip(names, own, strict=False):
         if _MEANINGS.get(name, variable) != variable:
+            hint = "; a density in m2 = q m1 becomes one in q when multiplied by m1"
             raise InputError(
                 f"{label} is a density in {', '.join(own)}, in that order, so its argument {name} "
-                f"would be given {variable}. Write it in those variables; a density in m2 = q m1 "
-                "becomes one in q when multiplied by m1."
+                f"would be given {variable}. Write it in those variables{hint * ('q' in own)}."
             )
     try:
         signature = inspect.signature(source)

@@ -35,8 +35,10 @@ EDGE_NAME = {
     **dict.fromkeys(COMPONENT_SPINS[2:], "cos_tilt"),
     **dict.fromkeys(ALIGNED_SPINS, "spin_z"),
 }
+ANGLE_NAMES = ("cos_inclination", "sin_declination")
+# The angles are integrated as spins are.
 SPIN_RANGES = {
-    **dict.fromkeys(["chi_eff", "cos_tilt", "spin_z"], (-1.0, 1.0)),
+    **dict.fromkeys(["chi_eff", "cos_tilt", "spin_z", *ANGLE_NAMES], (-1.0, 1.0)),
     **dict.fromkeys(["chi_p", "a"], (0.0, 1.0)),
 }
 _EDGE_NAMES = ("m1", "m2", "q", "z", *SPIN_RANGES)
@@ -54,6 +56,8 @@ class PopulationKeywords(TypedDict, total=False):
     m_max: ArrayLike | None
     edges: Edges | None
     normalised: bool | None
+    cos_inclination: Density | None
+    sin_declination: Density | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -84,12 +88,15 @@ class Population:
         m_min: the density is zero where either mass is below this, in Msun. May be traced.
         m_max: the density is zero where either mass is above this. May be traced.
         edges: other places where the functions jump or kink, such as `{"m1": [m_break]}`, for any
-            of m1, m2, q, z, chi_eff, chi_p, a, cos_tilt and spin_z. They may be traced. They cut
-            nothing: an integral is split there, which makes it accurate and gives the edge its
-            gradient. A function with an `edges` attribute brings its own.
+            of m1, m2, q, z, chi_eff, chi_p, a, cos_tilt, spin_z and the angles below. They may be
+            traced. They cut nothing: an integral is split there, which makes it accurate and gives
+            the edge its gradient. A function with an `edges` attribute brings its own.
         normalised: True says that `masses` and `spins` each integrate to 1 within the term's
             ranges. A feature too narrow for the term to find then shows in its error, as missing
             probability. It changes no value.
+        cos_inclination, sin_declination: ln of a density on [-1, 1] in that variable alone, for
+            the term of a model from `jaxpdet.detectors.oriented`. By default each is isotropic,
+            which is a density of 1/2.
     """
 
     masses: Masses | None = None
@@ -101,7 +108,10 @@ class Population:
     m_max: ArrayLike | None = None
     edges: Edges | None = None
     normalised: bool | None = None
+    cos_inclination: Density | None = None
+    sin_declination: Density | None = None
     _factors: tuple[Factor, ...] = field(init=False, repr=False, default=())
+    _angles: tuple[Factor, ...] = field(init=False, repr=False, default=())
 
     def __post_init__(self) -> None:
         given = [name for name in _KEYWORDS if getattr(self, name) is not None]
@@ -125,9 +135,10 @@ class Population:
         _check_limits(self.m_min, self.m_max)
         object.__setattr__(self, "edges", checked_edges(self.edges or {}))
         object.__setattr__(self, "_factors", _factors(self))
+        object.__setattr__(self, "_angles", _angles(self))
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_factors": ()}
+        return vars(self) | {"_factors": (), "_angles": ()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # The factors are made again, as their form changes between releases.
@@ -157,10 +168,13 @@ class Population:
 
         It is a density in m1 (Msun, source frame), q and `spin_coordinates`. `rows` holds
         `mass_1_source` (the heavier), `mass_2_source`, `redshift` and the `spin_coordinates`, as
-        arrays that broadcast; other columns are ignored. The result has their shape.
+        arrays that broadcast; other columns are ignored. The result has their shape. A density in
+        an angle needs the column `cos_inclination` or `declination`, and adds ln of its ratio to
+        the isotropic one.
         """
         spins = self.spin_coordinates
         needed = ("mass_1_source", "mass_2_source", "redshift", *spins)
+        needed += tuple(factor.label.removeprefix("sin_") for factor in self._angles)
         if missing := [name for name in needed if name not in rows]:
             raise InputError(
                 f"This population needs the columns {', '.join(needed)}; missing: "
@@ -169,14 +183,19 @@ class Population:
         if self.mixture is not None:
             terms = [(weight, part.log_density(rows)) for weight, part in self.mixture]
             return on_device(log_weighted_sum(terms))
-        if pointed := [factor.label for factor in self._factors if factor.atoms]:
+        factors = self._factors + self._angles
+        if pointed := [factor.label for factor in factors if factor.atoms]:
             raise InputError(
                 f"{pointed[0]} holds a point mass, which has no density, and which no sample or "
                 "injection can hit. Give it a width that the samples resolve."
             )
         m1, m2, z, *columns = (jnp.asarray(rows[name], float) for name in needed)
-        values = {"m1": m1, "q": m2 / m1, "z": z} | dict(zip(spins, columns, strict=True))
-        total = reduce(jnp.add, [factor(values) for factor in self._factors])
+        values = {"m1": m1, "q": m2 / m1, "z": z} | dict(zip(needed[3:], columns, strict=True))
+        if "declination" in values:
+            values["sin_declination"] = jnp.sin(values["declination"])
+        total = reduce(jnp.add, [factor(values) for factor in factors])
+        if self._angles:
+            total += len(self._angles) * math.log(2)
         if self.m_min is not None:
             total = jnp.where(m2 < self.m_min, -jnp.inf, total)
         if self.m_max is not None:
@@ -238,6 +257,18 @@ def _factors(population: Population) -> tuple[Factor, ...]:
     elif spins is not None:
         factors.append(as_factor("spins", spins, _own_spins(spins)))
     return tuple(factors)
+
+
+def _angles(population: Population) -> tuple[Factor, ...]:
+    given = {name: getattr(population, name) for name in ANGLE_NAMES}
+    factors = tuple(as_factor(name, x, (name,)) for name, x in given.items() if x is not None)
+    for factor in factors:
+        if factor.given:
+            raise InputError(
+                f"{factor.label} cannot depend on {', '.join(factor.given)}. Use a mixture of "
+                "populations, each with its own."
+            )
+    return factors
 
 
 def _own_spins(spins: Density) -> tuple[str, ...]:

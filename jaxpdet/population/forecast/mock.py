@@ -97,6 +97,11 @@ def mock_catalog(
     if np.ndim(local_rate):  # type: ignore[arg-type]
         raise InputError(f"local_rate must be one number; got {local_rate}. Use jax.vmap for many.")
     binaries, universe = read_arguments(population, keywords, term.cosmology)
+    if any(part._angles for _, part in subpopulations(binaries)):
+        raise InputError(
+            "A mock catalogue has no angles. Draw the binaries yourself, and keep each with the "
+            "probability that jaxpdet.detectors.oriented(model).pdet gives."
+        )
     names = [*_MASSES, "luminosity_distance", *binaries.spin_coordinates]
     # Also where the size is given: the term refuses or warns of what it cannot integrate.
     scale = 1.0 if local_rate is None else local_rate

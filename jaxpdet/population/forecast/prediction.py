@@ -112,7 +112,7 @@ class Request:
         return choice
 
     def _spins(self, binaries: dict[str, Any], table: Table, choice: Choice) -> dict[str, Any]:
-        if not self.model.form.uses_chi_p or binaries.keys() & {"chi_p", "cos_tilt_1"}:
+        if not self.model.form.needs_chi_p or binaries.keys() & {"chi_p", "cos_tilt_1"}:
             return {}
         if choice.spins is None and "a_1" not in choice.positions:  # magnitudes of zero pass
             raise InputError(

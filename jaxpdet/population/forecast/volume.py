@@ -124,7 +124,7 @@ def sensitive_volume(
     values, cosmology = _split(
         binary | {"redshift": 0.0, "cosmology": cosmology},
         needs_distance=True,
-        needs_chi_p=model.form.uses_chi_p,
+        needs_chi_p=model.form.needs_chi_p,
     )
     del values["redshift"]
     integral = checked_integral(model, cosmology, kappa, z_max)

@@ -59,7 +59,8 @@ class DetectorTable(NamedTuple):
         lighter = np.stack([mass, np.maximum(mass * box.m_low / box.m_high, box.m_low)])[:, None]
         spins = np.array([[-0.9], [0.9]])
         pdet = pdet_at(model, mass, lighter, spins, 0.0, trial[:, None, None, None])
-        pdet = pdet.reshape(len(trial), -1) / (pdet[0].ravel() + 1e-300)
+        pdet = np.moveaxis(pdet, -4, 0).reshape(len(trial), -1)
+        pdet = pdet / (pdet[0] + 1e-300)
         near = trial[np.argmax(pdet.min(axis=1) < 1 - _FLAT)]
         far = trial[min(int(np.count_nonzero(pdet.max(axis=1) > _GONE)), len(trial) - 1)]
         log_distance = _even(math.log(near), math.log(far), steps["distance"])

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
+from operator import methodcaller
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.describe.population import SPIN_RANGES, Population, subpopulations
 from jaxpdet.population.describe.universe import Universe
 from jaxpdet.population.integrate import product, rules
+from jaxpdet.population.integrate.angles import Facing
 from jaxpdet.population.integrate.blocks import Blocks
 from jaxpdet.population.integrate.integrator import Integrator, Request
 from jaxpdet.population.integrate.scan import gap
@@ -175,6 +177,46 @@ class _Subpopulation:
         return xp.where(abs(kept - 1) < xp.minimum(left_out / 2, 0.01), -np.inf, beyond)
 
 
+class _WithAngles(_Subpopulation):
+    """Tables by angle are large, so most checks are those of the isotropic population."""
+
+    def __init__(
+        self, integrator: Integrator, population: Population, blocks: Blocks, request: Request
+    ) -> None:
+        self._facing = Facing(integrator, population)
+        super().__init__(self._facing, population, blocks, request)
+        self._whole_sky = integrator
+
+    @cached_property
+    def _isotropic(self) -> _Subpopulation:
+        return _Subpopulation(self._whole_sky, self.population, self.blocks, self.request)
+
+    def _gap_to(self, **finer: float) -> Values:
+        box = self.windows.box.finer(**finer)
+        facing = Facing(self._whole_sky.over(box), self.population)
+        windows = self.windows._replace(box=box)
+        return gap(self.value, facing.integral(self.blocks, windows, self.request).log_vt)
+
+    def error(self) -> Values:
+        own = self._facing.doubt() + 2 * self._gap_to(z=_FINER[0], spins=_FINER[0])
+        is_empty = (self.value == -np.inf) & (self._isotropic.value > -np.inf)
+        return xp.where(is_empty, np.inf, self._isotropic.error() + own)
+
+    def error_along(self, axis: str) -> Scalar:
+        own = self._gap_to(**{axis: _FINER[0]}) if axis in ("z", "spins") else 0.0
+        return self._isotropic.error_along(axis) + own
+
+    def _rescaled(self, log_isotropic: Scalar) -> Values:
+        shifted = log_isotropic + self.value - self._isotropic.value
+        return xp.where(self.value == -np.inf, -np.inf, shifted)
+
+    def log_inside_domain(self) -> Values:
+        return self._rescaled(self._isotropic.log_inside_domain())
+
+    def log_beyond_range(self) -> Scalar:
+        return self._rescaled(self._isotropic.log_beyond_range())
+
+
 def _where_defined(blocks: Blocks) -> Blocks:
     """A function need not be defined beyond the range."""
 
@@ -202,7 +244,10 @@ class Assessment:
 
     def __init__(self, integrator: Integrator, population: Population, request: Request) -> None:
         self._parts = [
-            (weight * share, _Subpopulation(integrator, own, blocks, request))
+            (
+                weight * share,
+                (_WithAngles if own._angles else _Subpopulation)(integrator, own, blocks, request),
+            )
             for weight, own in subpopulations(population)
             for share, blocks in _weighted_blocks(own, integrator.box)
         ]
@@ -237,16 +282,16 @@ class Assessment:
         return any(part.is_scattered for _, part in self._parts)
 
     def error(self) -> Array:
-        return self._or_nan(self._mean(_Subpopulation.error))
+        return self._or_nan(self._mean(methodcaller("error")))
 
     def errors_by_axis(self) -> dict[str, Array]:
-        return {axis: self._mean(partial(_Subpopulation.error_along, axis=axis)) for axis in AXES}
+        return {axis: self._mean(methodcaller("error_along", axis)) for axis in AXES}
 
     def outside_domain(self) -> Array:
-        return self._or_nan(xp.clip(1 - self._share(_Subpopulation.log_inside_domain, 1.0), 0, 1))
+        return self._or_nan(xp.clip(1 - self._share(methodcaller("log_inside_domain"), 1.0), 0, 1))
 
     def beyond_range(self) -> Array:
-        return self._or_nan(self._share(_Subpopulation.log_beyond_range, 0.0))
+        return self._or_nan(self._share(methodcaller("log_beyond_range"), 0.0))
 
     def estimate(self) -> Estimate:
         return Estimate(self.log_vt, self.error(), self.outside_domain(), self.beyond_range())

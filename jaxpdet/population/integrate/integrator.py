@@ -1,6 +1,7 @@
 """ln VT of one population: the choice of method, and the tables that are kept between calls."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jaxpdet.errors import InputError
 from jaxpdet.kernels.arrays import Scalar, Values, is_traced, xp
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.forms.base import Form
 from jaxpdet.model.model import Model
 from jaxpdet.population.describe.population import Population
 from jaxpdet.population.describe.universe import Universe
@@ -64,6 +66,14 @@ class Integrator:
             self._variants[key] = Integrator(self.model, box, self.cosmology)
         return self._variants[key]
 
+    def with_form(self, form: Form) -> "Integrator":
+        """The same coefficients and box with another form, kept likewise."""
+        if (form,) not in self._variants:
+            self._variants[form,] = Integrator(
+                replace(self.model, form=form), self.box, self.cosmology
+            )
+        return self._variants[form,]
+
     def whole(self, population: Population, blocks: Blocks, request: Request) -> Integral:
         """Of a population that is no mixture. NaN if its traced limits leave the box."""
         self.check_spins(population.spin_coordinates)
@@ -100,7 +110,7 @@ class Integrator:
         return Integral(value, moved, doubt)
 
     def check_spins(self, coordinates: Sequence[str]) -> None:
-        if self.model.form.uses_chi_p and tuple(coordinates) == ("chi_eff",):
+        if self.model.form.needs_chi_p and tuple(coordinates) == ("chi_eff",):
             raise InputError(
                 f"The model {self.model.name} depends on precession, but the population gives only "
                 "chi_eff. Give spins=lambda chi_eff, chi_p: ..., or ComponentSpins, or load a "
@@ -110,15 +120,20 @@ class Integrator:
     def reach(self) -> Reach:
         return Reach(self.model, self.box) if is_traced(self.model) else self._kept_reach
 
+    @property
+    def _has_fixed_model(self) -> bool:
+        return not is_traced(self.model)
+
     def _is_kept(self, integrand: Integrand, request: Request) -> bool:
-        return request.universe is None and not is_traced(self.model, self.cosmology, integrand.z)
+        is_fixed = self._has_fixed_model and not is_traced(self.cosmology, integrand.z)
+        return is_fixed and request.universe is None
 
     def _against_table(self, integrand: Integrand, request: Request) -> Values:
         z = integrand.z
         if self._is_kept(integrand, request):
             return integrand.against(self._kept_table(z.tobytes()))
         universe = request.universe or Universe(self.cosmology)
-        if integrand.is_separable and not is_traced(self.model, z):
+        if integrand.is_separable and self._has_fixed_model and not is_traced(z):
             distance, volume = universe.at(z)
             shells = np.asarray(z), distance, integrand.rate * volume * z
             return integrand.over_masses(self._detector_table.summed(*shells, integrand.moments))

@@ -89,7 +89,9 @@ def _checked(model: Model, samples: Any, weights: Any) -> tuple[dict[str, Array]
         raise InputError(
             f"Samples of a population have source-frame masses and perhaps a redshift; got {wrong}."
         )
-    inputs.check_names([*names, "redshift"], needs_distance=True, needs_chi_p=model.form.uses_chi_p)
+    inputs.check_names(
+        [*names, "redshift"], needs_distance=True, needs_chi_p=model.form.needs_chi_p
+    )
     if "redshift" in names and weights is None:
         raise InputError(
             "Samples with a redshift need weights: the population's density over the density that "

@@ -74,11 +74,14 @@ def on_the_spot() -> Iterator[None]:
 def _pdet(form: Form, coefficients: Coefficients, binary: Binary, distance: Array) -> Array:
     c = {name: jnp.asarray(value, float) for name, value in coefficients.items()}
     shape = jnp.broadcast_shapes(*map(jnp.shape, (*binary, distance)))
-    return jnp.broadcast_to(form.pdet(c, binary, distance), shape)
+    return form.pdet(c, binary, distance) * jnp.ones(shape)
 
 
 def pdet_at(model: Model, *columns: Values | float) -> Values:
-    """pdet of both detector-frame masses, chi_eff, chi_p and dL. In NumPy if nothing is traced."""
+    """pdet of both detector-frame masses, chi_eff, chi_p and dL. In NumPy if nothing is traced.
+
+    Axes that a form adds, as for several angles, come first, here and in every table.
+    """
 
     def evaluate(*values: Values | float) -> Array:
         *binary, distance = map(on_device, values)
@@ -92,7 +95,7 @@ def pdet_at(model: Model, *columns: Values | float) -> Values:
     chunks = [np.resize(np.broadcast_to(x, shape), (-(-size // _CHUNK), _CHUNK)) for x in columns]
     with on_the_spot():
         parts = [evaluate(*chunk) for chunk in zip(*chunks, strict=True)]
-    return np.array(parts).ravel()[:size].reshape(shape)
+    return np.concatenate(parts, axis=-1)[..., :size].reshape(*parts[0].shape[:-1], *shape)
 
 
 def spin_series(
@@ -102,7 +105,8 @@ def spin_series(
     chi_eff, chi_p = (spin[:, None, None] for spin in spins.nodes())
     series = np.kron(to_coefficients(spins.chi_eff), to_coefficients(spins.chi_p))[spins.kept]
     pdet = pdet_at(model, mass_1, mass_2, chi_eff, chi_p, distance)
-    return contract("cn,znvm->zcvm", series, pdet)
+    flat = contract("cn,znvm->zcvm", series, pdet.reshape(-1, *pdet.shape[-3:]))
+    return flat.reshape(*pdet.shape[:-3], *flat.shape[1:])
 
 
 def tabulate(

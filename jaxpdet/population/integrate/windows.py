@@ -112,7 +112,7 @@ def are_limits_inside(population: Population, box: Box) -> Values | bool:
 def _edges(population: Population, box: Box) -> dict[str, tuple[Scalar, ...]]:
     """Those declared and those of functions, but for fixed ones that split nothing."""
     found = [(name, x) for name, places in (population.edges or {}).items() for x in places]
-    for factor in population._factors:
+    for factor in population._factors + population._angles:
         own = getattr(factor.function, "edges", None)
         if factor.own == ("z",) and hasattr(factor.function, "grid"):
             found += [("z", x) for x in factor.function.grid]

@@ -59,6 +59,8 @@ class Events:
               or `mass_1_detector`, `mass_2_detector` or `mass_ratio`, and `luminosity_distance`
               (Mpc);
             - any spins, in a form that `Model.pdet` takes;
+            - any of `cos_inclination` and `declination` (radians), for a population that has a
+              density in them. Otherwise they are isotropic;
             - `log_prior`: ln of the sampling prior, as a density in the other columns. Its
               normalisation only shifts the likelihood by a constant.
 
@@ -140,9 +142,10 @@ def _checked(table: Any, event: object) -> dict[str, Floats]:
         if not hasattr(table, "keys"):
             raise InputError(f"Expected a table of samples by column; got {type(table).__name__}.")
         names = set(table.keys())
-        if names - set(SPIN_COLUMNS) not in _LAYOUTS:
+        if names - {*SPIN_COLUMNS, *inputs.ANGLES} not in _LAYOUTS:
             raise InputError(
-                "Expected log_prior, any spins, and either mass_1_source, mass_2_source (or "
+                "Expected log_prior, any spins, any of cos_inclination and declination, and "
+                "either mass_1_source, mass_2_source (or "
                 "mass_ratio) and redshift, or mass_1_detector, mass_2_detector (or mass_ratio) and "
                 f"luminosity_distance; got {', '.join(sorted(map(str, names)))}. log_prior is a "
                 "density in the other columns, so leave out any more."
@@ -171,7 +174,12 @@ def _checked(table: Any, event: object) -> dict[str, Floats]:
         if (bad := columns[distance] == 0).any():
             raise InputError(f"{distance} must be positive; got 0 at index {bad.argmax()}.")
         columns[f"mass_2_{frame}"] = mass_1 * np.minimum(q, 1)
-        inputs.check_names(columns, needs_distance=True, needs_chi_p=False)
+        # A population's density in an angle is relative to the isotropic one, and so must this be.
+        if "cos_inclination" in columns:
+            log_prior = log_prior + np.log(2)
+        if "declination" in columns:
+            log_prior = log_prior - np.log(np.abs(np.cos(columns["declination"])) / 2)
+        inputs.check_names(columns.keys() - inputs.ANGLES, needs_distance=True, needs_chi_p=False)
     except InputError as error:
         raise InputError(f"Cannot use event {event}. {error}") from None
     return columns | {"log_prior": log_prior}
@@ -182,7 +190,7 @@ def _in_source_frame(rows: dict[str, Floats], cosmology: Cosmology) -> dict[str,
         return rows
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         z = np.asarray(cosmology.redshift_at_luminosity_distance(rows["luminosity_distance"]))
-    return {name: rows[name] for name in SPIN_COLUMNS if name in rows} | {
+    return {name: rows[name] for name in (*SPIN_COLUMNS, *inputs.ANGLES) if name in rows} | {
         "mass_1_source": rows["mass_1_detector"] / (1 + z),
         "mass_2_source": rows["mass_2_detector"] / (1 + z),
         "redshift": z,

@@ -190,7 +190,7 @@ class Importance:
             for name in ("mass_1_source", "mass_2_source")
         }
         log_volume = at_rows(jnp.log(element)) + (2 * np.log(observed) + log_jacobian)
-        return frame | {"redshift": redshift}, log_volume
+        return {**self._rows, **frame, "redshift": redshift}, log_volume
 
 
 def in_blocks(lengths: NDArray[np.integer], size: int) -> tuple[Floats, Floats, Floats]:

@@ -1,0 +1,111 @@
+"""Models from noise curves beside the LVK's real injections and counts."""
+
+import csv
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+import jaxpdet
+from jaxpdet.injections import draw_law, reweighted
+from jaxpdet.injections.nodes import Points, log_pdet_at
+from jaxpdet.injections.rows import detector_frame
+from jaxpdet.kernels.binary import chirp_mass
+from tests.support import DATA
+
+SEMI_ANALYTIC_ROWS = {"o1": slice(39_346, None), "o2": slice(35_465, 39_346)}
+O4_DRAWS = {"o4a": 365_773_634, "o4b": 378_310_419}
+EDGES = {
+    "chirp mass": [0, 7, 12, 20, 35, 60, 90, np.inf],  # detector frame
+    "redshift": [0, 0.1, 0.2, 0.35, 0.5, 0.75, np.inf],
+    "chi_eff": [-1, -0.3, -0.1, 0.1, 0.3, 0.5, 1],
+}
+
+
+class Sample(NamedTuple):
+    """Rows, and the share of a draw law's injections that each stands for."""
+
+    rows: dict
+    weights: np.ndarray
+
+    @property
+    def variables(self):
+        binary, _ = detector_frame(self.rows, jaxpdet.Cosmology())
+        columns = chirp_mass(*binary[:2]), self.rows["redshift"], binary.chi_eff
+        return dict(zip(EDGES, columns, strict=True))
+
+
+def draws(law_name, count=2**21):
+    """From the law, but for masses and redshifts, which are spread to where detections are."""
+    law, random = draw_law(law_name), np.random.default_rng(0)
+    rows, (u, v, w) = law.sample(count, seed=1), random.random((3, count))
+    low, high = law.mass_1_edges[0], law.mass_1_edges[-1]
+    mass_1 = low * (high / low) ** u
+    mass_2 = np.sqrt(low**2 + v * (mass_1**2 - low**2))  # as in both laws
+    scale = 0.03 * chirp_mass(mass_1, mass_2) ** (5 / 6)
+    span = np.log1p(law.z_max / scale)
+    z = scale * np.expm1(span * w)
+    weights = law.mass_1_density(mass_1) * mass_1 * np.log(high / low)
+    weights *= law.redshift_density(z) * span * (scale + z) / count
+    return Sample(rows | {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": z}, weights)
+
+
+def found(model, sample, reach=1.0):
+    """The sample times pdet, with every distance that the model reaches times `reach`."""
+    binary, distance = detector_frame(sample.rows, jaxpdet.Cosmology())
+    table = Points.of(binary, distance / reach, 1.0).table
+    return sample._replace(weights=sample.weights * np.exp(log_pdet_at(model, table)))
+
+
+def real_injections(run):
+    """Weighted to the O3 law, with weights that sum to the found fraction times the years."""
+    if run == "o3":
+        campaign = jaxpdet.read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh")
+    else:
+        rows = np.zeros(40_969, bool)
+        rows[SEMI_ANALYTIC_ROWS[run]] = True
+        campaign = jaxpdet.read_injections(DATA / "o1o2o3-bbh-found.h5", rows=rows)
+        campaign = reweighted(campaign, to="o3-bbh")
+    scale = campaign.observing_time / campaign.total_generated
+    return Sample(dict(campaign.found), campaign.row_weights * scale)
+
+
+def against_injections(model, run):
+    """Model over real, in total and in each range: (ratios, their relative errors) by variable."""
+    real, ours = real_injections(run), found(model, draws("o3-bbh"))
+    result = {}
+    for name, edges in {"total": [0, np.inf], **EDGES}.items():
+        key = name.replace("total", "redshift")
+        expected = np.histogram(ours.variables[key], edges, weights=ours.weights)[0]
+        sums = [
+            np.histogram(real.variables[key], edges, weights=real.weights**k)[0] for k in (1, 2)
+        ]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            result[name] = model.observing_time * expected / sums[0], np.sqrt(sums[1]) / sums[0]
+    return result
+
+
+def against_counts(model, run):
+    """Model over real in total; the reach that makes it 1; and then the ratio in each cell."""
+    with (DATA / "found-counts.csv").open() as file:
+        cells = [
+            cell
+            for cell in csv.DictReader(file)
+            if (cell["run"], cell["far_threshold"], cell["z_low"], cell["z_high"])
+            == (run, "1", "0", "inf")
+        ]
+    sample, total = draws("o4"), sum(int(cell["found"]) for cell in cells)
+
+    def ratio(reach):
+        return found(model, sample, reach).weights.sum() * O4_DRAWS[run] / total
+
+    reach = brentq(lambda x: ratio(x) - 1, 0.7, 1.5, xtol=2e-3)
+    expected, rows = found(model, sample, reach).weights * O4_DRAWS[run], sample.rows
+    light = [rows[f"mass_{body}_source"] < 2.5 for body in (1, 2)]
+    kind = np.select([rows["mass_1_source"] > 100, *light], ["heavy", "BNS", "NSBH"], "BBH")
+    chirp, by_cell = sample.variables["chirp mass"], {}
+    for cell in cells:
+        low, high = float(cell["chirp_mass_low"]), float(cell["chirp_mass_high"])
+        inside = (kind == cell["source_class"]) & (chirp >= low) & (chirp < high)
+        by_cell[cell["source_class"], low, high] = expected[inside].sum(), int(cell["found"])
+    return ratio(1.0), reach, by_cell

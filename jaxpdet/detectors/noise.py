@@ -1,0 +1,129 @@
+"""The noise of a detector, and the band in which it can be believed."""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Float
+from scipy.integrate import cumulative_trapezoid
+
+from jaxpdet.errors import InputError
+from jaxpdet.injections.rows import frozen_column
+from jaxpdet.kernels.cosmology import SPEED_OF_LIGHT
+from jaxpdet.kernels.quadrature import Floats
+
+SOLAR_MASS_SECONDS = 4.925490947641267e-6
+_MPC_SECONDS = 3.085677581491367e19 / SPEED_OF_LIGHT
+# The quietest point of any ground-based detector's curve, in strain per root Hz.
+QUIETEST_AMPLITUDES = (1e-27, 2e-21)
+_HIGHEST_FREQUENCY = 2048.0
+_MEASURED_FROM = 10.0  # below this, LVK data are not calibrated, and filters hide the noise
+_ROLL_OFF = 0.75  # of the Nyquist frequency
+_HORIZON_OVER_RANGE = 2.2648
+_SMOOTH_POINTS = 8192
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class NoiseCurve:
+    """A one-sided noise spectrum. `read_noise` gets one from a file.
+
+    Between its points it is a power law. Outside them the detector is deaf.
+
+    Attributes:
+        frequency: in Hz, rising. It may start at 0.
+        amplitude: the amplitude spectral density, in strain per root Hz. It may be 0 or NaN
+            outside the band that is used, and infinite anywhere.
+        label: how messages and the record of a model name it.
+    """
+
+    frequency: Float[np.ndarray, " points"]
+    amplitude: Float[np.ndarray, " points"]
+    label: str = "the noise curve"
+    _digest: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        count = np.size(self.frequency)
+        f = frozen_column(self.frequency, "frequency", count)
+        amplitude = frozen_column(self.amplitude, "amplitude", count)
+        if count < 10:
+            raise InputError(f"{self.label} has {count} points; a noise curve needs at least 10.")
+        if (bad := ~(np.isfinite(f) & (f >= 0) & (np.diff(f, prepend=0) >= 0))).any():
+            raise InputError(
+                f"{self.label}, row {bad.argmax() + 1}: frequencies must rise from 0 Hz or more; "
+                f"got {f[bad][0]:g}."
+            )
+        if (bad := amplitude < 0).any():
+            raise InputError(
+                f"{self.label}, row {bad.argmax() + 1}: noise cannot be negative; got "
+                f"{amplitude[bad][0]:g}."
+            )
+        if not QUIETEST_AMPLITUDES[0] < (best := quietest(f, amplitude)) < QUIETEST_AMPLITUDES[1]:
+            raise InputError(
+                f"{self.label} is quietest at {best:.2g} per root Hz. Expected the strain noise of "
+                "a ground-based detector, about 1e-25 to 1e-21, at frequencies in Hz. Check its "
+                "unit, and whether it is an amplitude or a power."
+            )
+        digest = hashlib.sha256(f.tobytes() + amplitude.tobytes()).hexdigest()[:16]
+        vars(self).update(frequency=f, amplitude=amplitude, _digest=digest)
+
+    def __repr__(self) -> str:
+        return f"<NoiseCurve {self.label}: {self.frequency[0]:g} to {self.frequency[-1]:g} Hz>"
+
+    def neutron_star_range(self, *, lowest_frequency: float | None = None) -> float:
+        """The usual range in Mpc of one right-angled interferometer with this noise.
+
+        It is for the inspiral of 1.4 + 1.4 Msun at an SNR of 8, averaged over all angles, and
+        without redshift. `lowest_frequency` is as for `Network`.
+        """
+        total = 2.8 * SOLAR_MASS_SECONDS
+        last_orbit = 1 / (6**1.5 * math.pi * total)
+        weight = Band(self, lowest_frequency).weights(np.array([1e-9, last_orbit]))[0]
+        amplitude = math.sqrt(5 / 96) * math.pi ** (-2 / 3) * total ** (5 / 6) / _MPC_SECONDS
+        return float(amplitude * math.sqrt(weight) / 8 / _HORIZON_OVER_RANGE)
+
+
+def quietest(frequency: Floats, noise: Floats) -> float:
+    """The least noise from 10 to 1000 Hz, where no filter fakes it. NaN if there is none."""
+    inside = noise[(frequency >= _MEASURED_FROM) & (frequency <= 1000) & (noise > 0)]
+    return float(inside.min()) if inside.size else math.nan
+
+
+class Band:
+    """A curve between the frequencies that are used, as the weight that it gives to a signal."""
+
+    def __init__(self, curve: NoiseCurve, lowest_frequency: float | None) -> None:
+        f, amplitude = curve.frequency, curve.amplitude
+        first, last = np.flatnonzero((amplitude > 0) & (f > 0))[[0, -1]]  # zeros pad some files
+        if lowest_frequency is None:
+            # A design starts where it means to. A measured spectrum starts near 0 Hz.
+            lowest_frequency = _MEASURED_FROM if f[first] < 1 or _is_even(f) else 0.0
+        self.low, self.high = max(lowest_frequency, f[first]), min(_HIGHEST_FREQUENCY, f[last])
+        if amplitude[last] < np.nanmedian(amplitude[(f >= f[last] / 2) & (f <= f[last])]) / 2:
+            self.high = min(self.high, _ROLL_OFF * f[last])  # an anti-aliasing filter
+        if not self.low < self.high:
+            raise InputError(
+                f"{curve.label} ends at {self.high:g} Hz, but is to be used from {self.low:g} Hz."
+            )
+        used = slice(np.searchsorted(f, self.low, "right") - 1, np.searchsorted(f, self.high) + 1)
+        if (bad := ~(amplitude[used] > 0)).any():
+            row = used.start + bad.argmax()
+            raise InputError(
+                f"{curve.label}, row {row + 1}: the noise at {f[row]:g} Hz must be positive; got "
+                f"{amplitude[row]:g}. Write inf for a frequency that is not to be used."
+            )
+        # The curve's own points resolve its lines, and the others its slopes.
+        given, ends = np.log(f[used]), np.log([self.low, self.high])
+        self._log_f = np.union1d(np.clip(given, *ends), np.linspace(*ends, _SMOOTH_POINTS))
+        log_noise = np.interp(self._log_f, given, np.log(np.minimum(amplitude[used], 1.0)))
+        density = 4 * np.exp(-4 / 3 * self._log_f - 2 * log_noise)
+        self._below = cumulative_trapezoid(density, self._log_f, initial=0)
+
+    def weights(self, edges: Float[np.ndarray, "*rows edges"]) -> Float[np.ndarray, "*rows bins"]:
+        """4 times the integral of f^(-7/3) / PSD between neighbouring frequencies."""
+        return np.diff(np.interp(np.log(edges), self._log_f, self._below), axis=-1)
+
+
+def _is_even(frequency: Floats) -> bool:
+    """Whether these are the bins of a Fourier transform, from its first."""
+    return bool(np.allclose(np.diff(frequency[:10]), frequency[frequency > 0][0], rtol=1e-3))

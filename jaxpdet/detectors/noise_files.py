@@ -1,0 +1,115 @@
+"""Noise curves from files."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jaxpdet._support import PathLike
+from jaxpdet.detectors.noise import QUIETEST_AMPLITUDES, NoiseCurve, quietest
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.tables.base import Table, listed
+from jaxpdet.tables.cells import BadCellError, to_numbers
+from jaxpdet.tables.reading import every_block, open_table
+
+KINDS = ("amplitude", "power")
+_SAYS = {
+    "amplitude": re.compile(r"(?<![a-z])asd|amplitude|sqrt|root|√", re.IGNORECASE),
+    "power": re.compile(r"(?<![a-z])psd|power", re.IGNORECASE),
+}
+_FREQUENCY = re.compile(r"freq.*|f|hz|f[ _(\[].*", re.IGNORECASE)
+# These look like an amplitude, and are not one.
+_CHARACTERISTIC = re.compile(r"characteristic|(?<![a-z])h_?[cn](?![a-z])", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"(?<![a-z])[km]hz|rad\s*/\s*s|log", re.IGNORECASE)
+_MAX_ROWS = 20_000_000
+
+
+def read_noise(
+    path: PathLike, *, kind: str | None = None, column: str | int | None = None
+) -> NoiseCurve:
+    """A noise curve from a table of frequency in Hz and strain noise.
+
+    The file may have any separator, a header, comments and a row at 0 Hz, and may be compressed.
+    Frequency is the column with such a name, or else the first.
+
+    Args:
+        kind: "amplitude" (per root Hz) or "power" (per Hz). By default the size of the numbers
+            tells, and the header must not say otherwise.
+        column: that of the noise, by name or by position from 0, in a file that has several.
+    """
+    if kind not in (None, *KINDS):
+        raise InputError(f"kind must be {listed(KINDS)}; got {kind!r}.")
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"Expected the path of a noise file; got {type(path).__name__}. For arrays, use "
+            "NoiseCurve(frequency=..., amplitude=...)."
+        )
+    with open_table(path, expected=[column]) as table:
+        positions = _columns(table, column)
+        frequency, noise = _numbers(table, positions)
+        label, (frequency_name, name) = table.label, (table.header[k] for k in positions)
+    if _OTHER_UNIT.search(frequency_name) or _CHARACTERISTIC.search(name):
+        raise InputError(
+            f"{label} has the columns {frequency_name!r} and {name!r}. Expected a frequency in Hz "
+            "and a spectral density; a characteristic strain must be divided by its root."
+        )
+    if not (np.diff(frequency) > 0).any():
+        frequency, noise = frequency[::-1], noise[::-1]
+    if (kind or _kind(label, name, frequency, noise)) == "power":
+        noise = np.sign(noise) * np.sqrt(np.abs(noise))
+    return NoiseCurve(frequency=frequency, amplitude=noise, label=Path(label).name)
+
+
+def _columns(table: Table, column: str | int | None) -> tuple[int, int]:
+    """The positions of the frequency and of the noise."""
+    header, cells = table.header, next(every_block(table, range(len(table.header)))).cells
+    # A column with no name is an index; one with no cells follows a separator that ends each line.
+    named = [k for k, name in enumerate(header) if name and any(map(_is_filled, cells[k]))] or [0]
+    frequency = next((k for k in named if _FREQUENCY.fullmatch(header[k])), named[0])
+    others = [k for k in named if k != frequency]
+    if not others:
+        raise InputError(f"{table.label} needs two columns: frequency in Hz, and noise.")
+    chosen = [k for k in others if column in (None, k, str(k), header[k])]
+    if len(chosen) != 1:
+        choices = ", ".join(f"{k} ({header[k]!r})" for k in others[:12])
+        problem = "several columns of noise" if column is None else f"no noise column {column!r}"
+        raise InputError(
+            f"{table.label} has {problem}. Choose with --noise-column (column= in Python) among "
+            f"{choices}."
+        )
+    return frequency, chosen[0]
+
+
+def _is_filled(cell: object) -> bool:
+    return bool(str(cell).strip())
+
+
+def _numbers(table: Table, positions: tuple[int, int]) -> list[Floats]:
+    parts: dict[int, list[Floats]] = {position: [] for position in positions}
+    for block in every_block(table, positions, max_rows=_MAX_ROWS):
+        for position, part in parts.items():
+            try:
+                part.append(to_numbers(block.cells[position], decimal_comma=table.decimal_comma))
+            except BadCellError as error:
+                raise InputError(f"{table.place(block, error.index, position)}: {error}") from None
+    return [np.concatenate(part) for part in parts.values()]
+
+
+def _kind(label: str, name: str, frequency: Floats, noise: Floats) -> str:
+    best, (low, high) = quietest(frequency, noise), QUIETEST_AMPLITUDES
+    if np.isnan(best):
+        raise InputError(
+            f"{label} has no positive noise between 10 and 1000 Hz. Expected frequency in Hz and "
+            "then strain noise, and not their logarithms."
+        )
+    by_size = [kind for power, kind in enumerate(KINDS, 1) if low**power < best < high**power]
+    by_name = [kind for kind in KINDS if _SAYS[kind].search(name)][:1]  # sqrt(PSD) is an amplitude
+    if by_size and by_name in ([], by_size):
+        return by_size[0]
+    why = f"its header says {name!r}" if by_size else "strain has about 1e-23 or 1e-46"
+    raise InputError(
+        f"Is {label} an amplitude or a power spectral density? Its least value is {best:.2g}, but "
+        f"{why}. Check its unit, and say which with --noise-kind (kind= in Python)."
+    )

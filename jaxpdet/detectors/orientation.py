@@ -1,0 +1,167 @@
+"""Any model, by inclination and declination."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.model import inputs
+from jaxpdet.model.forms.base import Coefficients, Form
+from jaxpdet.model.forms.combined import Combined
+from jaxpdet.model.forms.network import Simulated
+from jaxpdet.model.forms.oriented import Oriented, has_angles, log_pdet_by_angle
+from jaxpdet.model.forms.pattern import AVERAGE_NODES, Pattern, half_rule
+from jaxpdet.model.inputs import BinaryKeywords
+from jaxpdet.model.model import Model, _has_nan, _split
+
+PATTERNS = Path(__file__).parent / "patterns"
+RUNS = ("o1", "o2", "o3", "o4a", "o4b")
+_HALVES = {"o3a": "o3", "o3b": "o3"}
+_CHUNK = 2**12
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class OrientedModel(Model):
+    """A `Model` whose pdet also takes angles. Get one from `oriented`."""
+
+    def pdet(
+        self,
+        *,
+        cos_inclination: ArrayLike | None = None,
+        declination: ArrayLike | None = None,
+        **binary: Unpack[BinaryKeywords],
+    ) -> Array:
+        """`Model.pdet`, averaged only over the angles that are left out.
+
+        Right ascension and polarization are always averaged. The result is even in both angles.
+
+        Args:
+            cos_inclination: of the orbit to the line of sight: 1 or -1 is face-on.
+            declination: in radians.
+        """
+        if cos_inclination is None and declination is None:
+            return super().pdet(**binary)
+        angles = {"cos_inclination": cos_inclination, "declination": declination}
+        return jnp.exp(self.log_pdet(**angles, **binary))
+
+    def log_pdet(
+        self,
+        *,
+        cos_inclination: ArrayLike | None = None,
+        declination: ArrayLike | None = None,
+        **binary: Unpack[BinaryKeywords],
+    ) -> Array:
+        """ln pdet, finite even where pdet underflows. The arguments are those of `pdet`."""
+        pairs = zip(inputs.ANGLES, (cos_inclination, declination), strict=True)
+        if not (angles := {name: value for name, value in pairs if value is not None}):
+            return super().log_pdet(**binary)
+        values, cosmology = _split(binary, needs_distance=True, needs_chi_p=self.form.needs_chi_p)
+        values = inputs.as_arrays(values | angles)
+        result = _log_pdet(self.form, dict(self.coefficients), values, cosmology)
+        if not inputs.is_traced(result) and _has_nan(result):
+            inputs.check_values(values)
+            super().log_pdet(**binary)  # it names any other cause
+        return result
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_pdet(
+    form: Form, coefficients: Coefficients, values: dict[str, Array], cosmology: Cosmology
+) -> Array:
+    binary, distance = inputs.to_detector_frame(values, cosmology)
+    c = {name: jnp.asarray(value, distance.dtype) for name, value in coefficients.items()}
+    given = {
+        name: jnp.asarray(values[name], distance.dtype) for name in values.keys() & inputs.ANGLES
+    }
+
+    def of(row: tuple[Any, Array, dict[str, Array]]) -> Array:
+        (cosines, first), (sines, second) = map(half_rule, AVERAGE_NODES)
+        *where, angles = row
+        if "cos_inclination" in angles:
+            cosines, first = angles["cos_inclination"][..., None], np.ones(1)
+        if "declination" in angles:
+            sines, second = jnp.sin(angles["declination"])[..., None], np.ones(1)
+        logs = log_pdet_by_angle(form, c, *where, cosines[..., None], sines[..., None, :])
+        weights = jnp.asarray(np.outer(first, second), logs.dtype)
+        top = jax.lax.stop_gradient(logs.max(axis=(-2, -1)))
+        return top + jnp.log((weights * jnp.exp(logs - top[..., None, None])).sum(axis=(-2, -1)))
+
+    rows = binary, distance, given
+    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(rows)))
+    if math.prod(np.broadcast_shapes(*map(np.shape, (*binary, distance)))) <= _CHUNK:
+        result = of(rows)
+    else:  # each binary takes hundreds of numbers along the way
+        flat = jax.tree.map(lambda column: jnp.broadcast_to(column, shape).ravel(), rows)
+        result = jax.lax.map(jax.checkpoint(of), flat, batch_size=_CHUNK).reshape(shape)
+    return jnp.where(inputs.are_physical(values), jnp.minimum(result, 0), jnp.nan)
+
+
+def oriented(model: Model, *, like: Model | str | None = None) -> OrientedModel:
+    """The model, with a `pdet` that also takes `cos_inclination` and `declination`.
+
+    Its average over both is the model itself. How detections divide between the angles comes from
+    a simulation of the network, and never from real injections. A `SelectionTerm` of the result
+    takes populations with a density in either angle.
+
+    Args:
+        model: a shipped model, one from `fit_network`, a fit to the injections of one LVK run, or
+            any of these combined.
+        like: whose detectors to assume where the model does not say: "o1", "o2", "o3", "o4a",
+            "o4b", or a model from `fit_network`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')
+    if isinstance(like, Model) and isinstance(like.form, Simulated):
+        fallback = like.form.pattern
+    elif like is None or (isinstance(like, str) and like in RUNS):
+        fallback = like and _run_pattern(like)  # type: ignore[assignment]
+    else:
+        raise InputError(
+            f"like must be {', '.join(RUNS)} or a model from fit_network; got {like!r}."
+        )
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
+    form = _with_patterns(model.form, model.name, model.provenance, fallback)
+    return OrientedModel(**fields | {"form": form})
+
+
+def _with_patterns(
+    form: Form, name: str, provenance: Mapping[str, Any], fallback: Pattern | None
+) -> Form:
+    if has_angles(form):
+        return form
+    if isinstance(form, Combined):
+        parts = provenance.get("parts", {})
+        return Combined(
+            tuple(
+                run._replace(
+                    form=_with_patterns(run.form, run.label, parts.get(run.label, {}), fallback)
+                )
+                for run in form.runs
+            )
+        )
+    runs = {_HALVES.get(run, run) for run in provenance.get("runs", [])}
+    if len(runs) == 1 and runs <= set(RUNS):
+        return Oriented(form, _run_pattern(runs.pop()))
+    if fallback is None:
+        raise InputError(
+            f"The model {name} does not say which detectors it describes. Pass like=, with one of "
+            f"{', '.join(RUNS)}, or with a model of your network from fit_network."
+        )
+    return Oriented(form, fallback)
+
+
+@cache
+def _run_pattern(run: str) -> Pattern:
+    stored = json.loads((PATTERNS / f"{run}.json").read_bytes())
+    return Pattern.checked(stored["mass_range"], stored["angles"])

@@ -1,0 +1,104 @@
+"""pdet by inclination and declination: any form, with the pattern of a simulated network."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxpdet.kernels.binary import Binary
+from jaxpdet.model.forms.base import FORMS, Coefficients, Form
+from jaxpdet.model.forms.combined import Combined, log_add
+from jaxpdet.model.forms.network import Simulated
+from jaxpdet.model.forms.pattern import Pattern
+
+
+@dataclass(frozen=True)
+class Wrapper(Form):
+    """A form that has the coefficients and the values of another."""
+
+    inner: Form
+
+    @property
+    def uses_chi_p(self) -> bool:
+        return True  # precession blurs the inclination
+
+    @property
+    def needs_chi_p(self) -> bool:
+        return self.inner.needs_chi_p
+
+    @property
+    def sharpness(self) -> float:
+        return self.inner.sharpness
+
+    def start(self) -> dict[str, Any]:
+        return self.inner.start()
+
+    def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        return self.inner.pdet(c, binary, distance)
+
+    def log_pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        return self.inner.log_pdet(c, binary, distance)
+
+    def dmid(self, c: Coefficients, binary: Binary) -> Array:
+        return self.inner.dmid(c, binary)
+
+    def emax(self, c: Coefficients, binary: Binary) -> Array:
+        return self.inner.emax(c, binary)
+
+
+@dataclass(frozen=True)
+class Oriented(Wrapper):
+    """The form of one run, and the pattern of its detectors."""
+
+    name = "oriented"
+    pattern: Pattern = field(repr=False)
+
+    def settings(self) -> dict[str, Any]:
+        mass_range, angles = self.pattern
+        inner = {"form": self.inner.name, "settings": self.inner.settings()}
+        return inner | {"mass_range": mass_range, "angles": angles}
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        inner = FORMS[settings["form"]].from_settings(settings["settings"])
+        return cls(inner, Pattern.checked(settings["mass_range"], settings["angles"]))
+
+
+def has_angles(form: Form) -> bool:
+    if isinstance(form, Combined):
+        return all(has_angles(run.form) for run in form.runs)
+    return isinstance(form, Simulated | Oriented)
+
+
+def _runs(
+    form: Any, c: Coefficients, share: float = 1.0
+) -> Iterator[tuple[float, Any, Coefficients]]:
+    if isinstance(form, Combined):
+        for own_share, own_form, own in form._parts(c):
+            yield from _runs(own_form, own, share * own_share)
+    else:
+        yield share, form, c
+
+
+def log_pdet_by_angle(
+    form: Form,
+    c: Coefficients,
+    binary: Binary,
+    distance: Array,
+    cos_inclination: Float[ArrayLike, "*#binaries #i 1"],
+    sin_declination: Float[ArrayLike, "*#binaries 1 #d"],
+) -> Float[Array, "*binaries i d"]:
+    """For a form that `has_angles`."""
+    terms = []
+    for share, run, own in _runs(form, c):
+        log_mean, log_most = run.log_pdet(own, binary, distance), jnp.log(run.emax(own, binary))
+        curves = run.pattern.curves(binary)
+        log_shares = curves.log_shares(log_mean - log_most, cos_inclination, sin_declination)
+        log_pdet = jnp.minimum(log_mean[..., None, None] + log_shares, log_most[..., None, None])
+        terms.append(math.log(share) + log_pdet)
+    return jnp.minimum(reduce(log_add, terms), 0)

@@ -1,0 +1,91 @@
+"""Smooth functions of a binary over many decades of mass: splines in mass, times powers."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxpdet.kernels.binary import Binary
+from jaxpdet.kernels.smooth import cubic_splines, level_off
+
+_MARGIN = 0.01  # of the splines' range, at each end, in which they level off
+
+
+class Surface(NamedTuple):
+    """`outputs` functions, each a sum of a spline in mass times each of the `words`.
+
+    A word is a product of the letters of `Place`: "eec" is e^2 chi_eff, and "1" is a constant.
+    Coefficients run over (spline, word, output), the last fastest.
+    """
+
+    splines: int
+    words: str
+    outputs: int = 1
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.splines, len(self.words.split()), self.outputs
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def log_ringdown_ratio(binary: Binary) -> Array:
+    """Roughly ln of the ringdown's frequency, over that for the same total in equal, still masses.
+
+    The total mass over this ratio is the *ringdown mass*. As heavy binaries leave the band, the
+    features of a noise curve lie at one ringdown mass, whatever the spins and the mass ratio. The
+    final spin follows Rezzolla et al. (arXiv:0710.3345). A surface corrects whatever is left.
+    """
+    eta, chi = (1 - binary.asymmetry) / 4, binary.chi_eff
+    spin = chi * (1 - eta * (2.69 + 0.38 * eta + 0.13 * chi)) + eta * (
+        3.46 - eta * (3.45 - 2.35 * eta)
+    )
+    spin += 0.4 * (1 - chi**2) * (binary.chi_p * (1 - 2 * eta)) ** 2
+    return spin * (0.3 + spin * (0.16 + 0.2 * spin)) + 0.2 * eta * (1 + 0.6 * chi) - 0.395
+
+
+class Place(NamedTuple):
+    """Binaries in the variables of a surface.
+
+    Attributes:
+        log_mass: ln of the ringdown mass, in Msun in the detector frame.
+        position: from 0 to 1 over the range of that mass. It stops smoothly just beyond its range.
+        letters: e = 1 - 4 eta; r = -ln(4 eta) / 2, which stops likewise; c = chi_eff;
+            p = chi_p^2; and s = e / (e + 0.15), for the odd modes, which set in near equal masses.
+    """
+
+    log_mass: Array
+    position: Array
+    letters: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, binary: Binary, mass_range: tuple[float, float]) -> Self:
+        low, high = map(math.log, mass_range)
+        total = binary.total_mass
+        log_mass = jnp.log(total) - log_ringdown_ratio(binary)
+        share = (log_mass - low) * (1 / (high - low))
+        # Splines crowd at the heavy end, where one mode after another leaves the band.
+        share = _MARGIN + (1 - 2 * _MARGIN) * share * (0.3 + 0.7 * share**2)
+        position = level_off(1 - level_off(1 - share, 1 - _MARGIN, 1.0), 1 - _MARGIN, 1.0)
+        depth = -jnp.log(4 * (binary.mass_1 / total) * (binary.mass_2 / total)) / 2
+        e = binary.asymmetry
+        letters = e, level_off(depth, 1.7, 2.0), e / (e + 0.15), binary.chi_eff, binary.chi_p**2
+        return cls(
+            log_mass,
+            position,
+            dict(zip("1erscp", (jnp.ones_like(log_mass), *letters), strict=True)),
+        )
+
+    def on(self, surface: Surface, coefficients: ArrayLike) -> Float[Array, "outputs ..."]:
+        table = jnp.asarray(coefficients, self.position.dtype).reshape(surface.splines, -1)
+        splines = cubic_splines(surface.splines, self.position)
+        by_mass = jnp.matmul(splines, table, precision="highest")
+        by_mass = by_mass.reshape(*self.position.shape, *surface.shape[1:])
+        words = [math.prod(map(self.letters.__getitem__, word)) for word in surface.words.split()]
+        factors = jnp.stack(jnp.broadcast_arrays(*words), axis=-1)
+        return jnp.moveaxis((by_mass * factors[..., None]).sum(axis=-2), -1, 0)
