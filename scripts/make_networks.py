@@ -16,7 +16,7 @@ from jaxpdet import Model
 from jaxpdet.detectors import Detector, Network, fit_network
 
 # The observed SNR at which O3's curves give the number of O3 injections with a FAR below 1/yr.
-O3_THRESHOLD = 9.0
+O3_THRESHOLD = 9.4
 FORECAST = (
     "A forecast from projected noise: nothing here was fitted to real searches. The threshold is"
     " the one that gives O3's real count of black-hole injections from O3's noise. "

@@ -93,7 +93,7 @@ def _by_distance(c: Mapping[str, Array], rows: tuple[Binary, Array], masses: Mas
 def _by_angle(c: Mapping[str, Array], rows: tuple[Any, ...], masses: MassRange) -> Array:
     binary, cosines, sines, log_x = rows
     curves = pattern.Curves.of(c, Place.of(_lifted(binary), masses))
-    return curves.exponent(log_x, curves.at(cosines[..., None, :, None], sines[..., None, :, :]))
+    return curves.at(cosines[..., None, :, None], sines[..., None, :, :])(log_x)
 
 
 def _distances(uniform: Floats, binary: Binary) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """Smooth limits and series, from which forms are built."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import pairwise
 
 import jax
@@ -85,11 +86,14 @@ def _chebyshev_series_jvp(
 chebyshev_series.defjvp(_chebyshev_series_jvp, symbolic_zeros=True)
 
 
-def cubic_splines(count: int, position: Array) -> Array:
-    """`count` even B-splines on [0, 1] along a new last axis, with no lookup. They sum to 1."""
-    offset = position[..., None] * (count - 3) + 1 - jnp.arange(count, dtype=position.dtype)
-    away = jnp.where(offset > 0, offset, -offset)
-    return (jnp.maximum(2 - away, 0) ** 3 - 4 * jnp.maximum(1 - away, 0) ** 3) / 6
+def cubic_spline(table: Array, position: Array) -> Array:
+    """Even B-splines on [0, 1], a row of `table` for each. Its columns make a new last axis."""
+    scaled = position * (len(table) - 3)
+    first = jnp.clip(jnp.floor(scaled), 0, len(table) - 4)
+    u = (scaled - first)[..., None]
+    shares = (1 - u) ** 3, 4 + u * u * (3 * u - 6), 1 + 3 * u * (1 + u - u * u), u**3
+    rows = (table.at[first.astype(jnp.int32) + k].get(mode="clip") for k in range(4))
+    return reduce(jnp.add, map(jnp.multiply, shares, rows)) * (1 / 6)
 
 
 def ramp(x: Array, start: float, end: float) -> Array:

@@ -45,7 +45,7 @@ class Form(ABC):
 
     @property
     def sharpness(self) -> float:
-        """How many nodes an integral of it needs, relative to a fit to real searches."""
+        """How many nodes in distance its integral needs, relative to a fit to real searches."""
         return 1.0
 
     @abstractmethod

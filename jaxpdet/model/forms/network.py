@@ -32,7 +32,9 @@ def log_dmid(c: Coefficients, binary: Binary, mass_range: tuple[float, float]) -
     place = Place.of(binary, mass_range)
     correction = sum(place.on(SURFACES[name], c[name])[0] for name in ("reach", "reach_detail"))
     too_heavy = ramp(place.log_mass - math.log(mass_range[1]), 0.0, 0.1)
-    return 5 / 6 * binary.log_chirp_mass + correction - 15 * jnp.minimum(too_heavy, 1.5)
+    # ln Mc^(5/6), without the power of the masses that would overflow float32.
+    leading = jnp.log(binary.mass_product) / 2 - jnp.log(binary.total_mass) / 6
+    return leading + correction - 15 * jnp.minimum(too_heavy, 1.5)
 
 
 def exponent(
@@ -85,7 +87,7 @@ class Simulated(Form):
 
     @property
     def sharpness(self) -> float:
-        return 1.0
+        return 2.25  # an SNR cut ends at a horizon
 
     def start(self) -> dict[str, Any]:
         return {name: np.zeros(surface.size) for name, surface in SURFACES.items()}

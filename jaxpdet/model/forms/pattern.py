@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import reduce
 from typing import NamedTuple, Self
 
 import jax
@@ -20,16 +21,17 @@ _KNOTS = (-1.2, -0.4, 0.0, 0.35, 0.7)
 # With all numbers at 0, the curves are about those of light binaries in two detectors.
 _SLOPES, _SHIFT, _STEEPENING = (2.1, 3.4, 4.2, 6.0, 20.0), 0.6, 0.2
 SURFACES = {
-    "inclination": Surface(20, "1 e r s ss c ec p sp", 4),
-    "declination": Surface(12, "1 e", 4),
-    "steepness": Surface(12, "1 e p", 4),
+    "inclination": Surface(20, "1 e r s ss c ec p sp b bb bbb", 4),
+    "declination": Surface(12, "1 e", 6),
+    "steepness": Surface(12, "1 s p b", 6),
     "slopes": Surface(10, "1", len(_KNOTS)),
+    "slope_changes": Surface(8, "1", 3 * len(_KNOTS)),
 }
-AVERAGE_NODES = 12, 5  # in inclination and declination
-_SOLVER_NODES = 6, 2
+AVERAGE_NODES = 16, 8  # in inclination and declination
+_SOLVER_NODES = 6, 3
 _NEWTON_STEPS = 6
 # Beyond these odds of being found or missed, the proportions between angles stay as they are.
-_MOST_LOG_ODDS = 10.0
+_MOST_LOG_ODDS = 8.0
 
 
 def half_rule(count: int) -> tuple[Floats, Floats]:
@@ -38,56 +40,55 @@ def half_rule(count: int) -> tuple[Floats, Floats]:
     return nodes[count:], weights[count:]
 
 
+class Curve(NamedTuple):
+    """The log odds of missing a binary against ln distance, at given angles."""
+
+    shift: Array
+    steepness: Array
+    slopes: list[Array]
+
+    def __call__(self, log_distance: Array) -> Array:
+        return rising_curve((log_distance - self.shift) * self.steepness, _KNOTS, self.slopes)
+
+
 class Curves(NamedTuple):
-    """For each binary, the log odds of missing it against ln distance, at any angles."""
+    """For each binary, the series in both angles that give its `Curve`."""
 
     inclination: Array
     declination: Array
     steepness: Array
     slopes: Array
+    slope_changes: Array
 
     @classmethod
     def of(cls, numbers: Mapping[str, ArrayLike], place: Place) -> Self:
         """Every field gains two last axes, for the angles."""
-        fields = {name: place.on(SURFACES[name], numbers[name]) for name in cls._fields}
-        fields["slopes"] = jnp.exp(fields["slopes"])
-        return cls(**{name: field[..., None, None] for name, field in fields.items()})
+        return cls(*(place.on(SURFACES[x], numbers[x])[..., None, None] for x in cls._fields))
 
-    def at(self, cos_inclination: ArrayLike, sin_declination: ArrayLike) -> tuple[Array, Array]:
-        """The shift in ln distance, and the steepness."""
+    def at(self, cos_inclination: ArrayLike, sin_declination: ArrayLike) -> Curve:
         c, s = (jnp.asarray(x, self.slopes.dtype) ** 2 for x in (cos_inclination, sin_declination))
-        # For the quadrupole alone the shift is linear in this.
+        # Chebyshev polynomials. For the quadrupole alone the shift is linear in t.
         t, d = jnp.log1p(c * (6 + c)) * (2 / math.log(8)) - 1, 2 * s - 1
         t2, d2 = 2 * t * t - 1, 2 * d * d - 1
+        t3, d3 = t * (2 * t2 - 1), d * (2 * d2 - 1)
 
         def series(field: Array, *terms: Array | float) -> Array:
-            return sum(field[k] * term for k, term in enumerate(terms))  # type: ignore[return-value]
+            return reduce(jnp.add, map(jnp.multiply, field, terms))
 
-        shift = _SHIFT * t + series(self.inclination, 1.0, t, t2, t * (2 * t2 - 1))
-        shift += series(self.declination, d, d2, d * (2 * d2 - 1), d * t)
-        return shift, jnp.exp(_STEEPENING * t + series(self.steepness, 1.0, t, t2, d))
+        shift = _SHIFT * t + series(self.inclination, 1.0, t, t2, t3)
+        shift += series(self.declination, d, d2, d3, d * t, d2 * t, d3 * t)
+        steepness = jnp.exp(_STEEPENING * t + series(self.steepness, 1.0, t, t2, d, d2, d3))
+        changes = self.slope_changes.reshape(len(_KNOTS), 3, *self.slopes.shape[1:])
+        slopes = [
+            usual * jnp.exp(own + change[0] * t) * jnp.exp(series(change[1:], d, d2))
+            for usual, own, change in zip(_SLOPES, self.slopes, changes, strict=True)
+        ]
+        return Curve(shift, steepness, slopes)
 
-    def exponent(self, log_distance: Array, angles: tuple[Array, Array]) -> Array:
-        shift, steepness = angles
-        slopes = [usual * factor for usual, factor in zip(_SLOPES, self.slopes, strict=True)]
-        return rising_curve((log_distance - shift) * steepness, _KNOTS, slopes)
-
-    def _averaging(self, counts: tuple[int, int]) -> tuple[tuple[Array, Array], Array]:
+    def _averaging(self, counts: tuple[int, int]) -> tuple[Curve, Array]:
         (cosines, first), (sines, second) = map(half_rule, counts)
         weights = jnp.asarray(np.outer(first, second), self.slopes.dtype)
         return self.at(cosines[:, None], sines), weights
-
-    def _newton_step(self, log_distance: Array, log_odds: Array) -> Array:
-        angles, weights = self._averaging(_SOLVER_NODES)
-
-        def surplus(at: Array) -> Array:
-            exponent = jnp.clip(self.exponent(at, angles), -40, 40)
-            found = weights / (1 + (odds := jnp.exp(exponent)))
-            return jnp.log(_total(found * odds) / _total(found)) - log_odds
-
-        value, slope = jax.jvp(surplus, (log_distance,), (jnp.ones_like(log_distance),))
-        step = value / jax.lax.stop_gradient(jnp.maximum(slope, 1e-3))
-        return log_distance - jnp.clip(step, -2.0, 1.0)
 
     def log_shares(
         self, log_found: Array, cos_inclination: ArrayLike, sin_declination: ArrayLike
@@ -99,17 +100,30 @@ class Curves(NamedTuple):
         """
         limit = math.log1p(math.exp(-_MOST_LOG_ODDS))
         log_odds = jnp.log(jnp.expm1(jnp.clip(-log_found, limit, _MOST_LOG_ODDS)))[..., None, None]
-        fixed, target = jax.lax.stop_gradient((self, log_odds))
-        start = jnp.zeros(jnp.broadcast_shapes(target.shape, self.slopes.shape[1:]), target.dtype)
-        root = jax.lax.fori_loop(
-            0, _NEWTON_STEPS, lambda _, at: fixed._newton_step(at, target), start
+        problem = *self._averaging(_SOLVER_NODES), log_odds
+        fixed = jax.lax.stop_gradient(problem)
+        start = jnp.zeros(
+            jnp.broadcast_shapes(log_odds.shape, self.slopes.shape[1:]), log_odds.dtype
         )
-        root = self._newton_step(root, log_odds)  # this one carries the gradient
+        root = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, at: _newton_step(at, *fixed), start)
+        root = _newton_step(root, *problem)  # this one carries the gradient
 
-        angles, weights = self._averaging(AVERAGE_NODES)
-        mean = _total(weights / (1 + jnp.exp(jnp.minimum(self.exponent(root, angles), 40))))
-        own = self.exponent(root, self.at(cos_inclination, sin_declination))
-        return log_logistic(own, 1 / mean)
+        curve, weights = self._averaging(AVERAGE_NODES)
+        mean = _total(weights / (1 + jnp.exp(jnp.minimum(curve(root), 40))))
+        return log_logistic(self.at(cos_inclination, sin_declination)(root), 1 / mean)
+
+
+def _newton_step(log_distance: Array, curve: Curve, weights: Array, log_odds: Array) -> Array:
+    """Towards the distance at which the mean over the angles has these log odds."""
+
+    def surplus(at: Array) -> Array:
+        odds = jnp.exp(jnp.clip(curve(at), -30, 30))
+        found = weights / (1 + odds)
+        return jnp.log(_total(found * odds)) - jnp.log(_total(found)) - log_odds
+
+    value, slope = jax.jvp(surplus, (log_distance,), (jnp.ones_like(log_distance),))
+    step = value / jax.lax.stop_gradient(jnp.maximum(slope, 1e-3))
+    return log_distance - jnp.clip(step, -0.7, 1.0)
 
 
 def _total(values: Float[Array, "*binaries i d"]) -> Float[Array, "*binaries 1 1"]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import reduce
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxpdet.kernels.binary import Binary
-from jaxpdet.kernels.smooth import cubic_splines, level_off
+from jaxpdet.kernels.smooth import cubic_spline, level_off
 
 _MARGIN = 0.01  # of the splines' range, at each end, in which they level off
 
@@ -49,6 +50,14 @@ def log_ringdown_ratio(binary: Binary) -> Array:
     return spin * (0.3 + spin * (0.16 + 0.2 * spin)) + 0.2 * eta * (1 + 0.6 * chi) - 0.395
 
 
+def _tilt(binary: Binary) -> Array:
+    """Roughly sin^2 of the angle between the orbit and the axis that it precesses about, in band."""
+    eta = (1 - binary.asymmetry) / 4
+    across = jnp.square(binary.chi_p * (1 - 3 * eta))
+    along = eta * (2.5 + 8 / jnp.sqrt(binary.total_mass)) + binary.chi_eff * (1 - 2 * eta)
+    return across / (across + along**2 + 0.01)
+
+
 class Place(NamedTuple):
     """Binaries in the variables of a surface.
 
@@ -56,7 +65,8 @@ class Place(NamedTuple):
         log_mass: ln of the ringdown mass, in Msun in the detector frame.
         position: from 0 to 1 over the range of that mass. It stops smoothly just beyond its range.
         letters: e = 1 - 4 eta; r = -ln(4 eta) / 2, which stops likewise; c = chi_eff;
-            p = chi_p^2; and s = e / (e + 0.15), for the odd modes, which set in near equal masses.
+            p = chi_p^2; s = e / (e + 0.15), for the odd modes, which set in near equal masses;
+            and b, which is `_tilt`.
     """
 
     log_mass: Array
@@ -74,18 +84,29 @@ class Place(NamedTuple):
         position = level_off(1 - level_off(1 - share, 1 - _MARGIN, 1.0), 1 - _MARGIN, 1.0)
         depth = -jnp.log(4 * (binary.mass_1 / total) * (binary.mass_2 / total)) / 2
         e = binary.asymmetry
-        letters = e, level_off(depth, 1.7, 2.0), e / (e + 0.15), binary.chi_eff, binary.chi_p**2
+        letters = (
+            e,
+            level_off(depth, 1.7, 2.0),
+            e / (e + 0.15),
+            binary.chi_eff,
+            binary.chi_p**2,
+            _tilt(binary),
+        )
         return cls(
             log_mass,
             position,
-            dict(zip("1erscp", (jnp.ones_like(log_mass), *letters), strict=True)),
+            dict(zip("1erscpb", (jnp.ones_like(log_mass), *letters), strict=True)),
         )
 
     def on(self, surface: Surface, coefficients: ArrayLike) -> Float[Array, "outputs ..."]:
         table = jnp.asarray(coefficients, self.position.dtype).reshape(surface.splines, -1)
-        splines = cubic_splines(surface.splines, self.position)
-        by_mass = jnp.matmul(splines, table, precision="highest")
-        by_mass = by_mass.reshape(*self.position.shape, *surface.shape[1:])
-        words = [math.prod(map(self.letters.__getitem__, word)) for word in surface.words.split()]
-        factors = jnp.stack(jnp.broadcast_arrays(*words), axis=-1)
-        return jnp.moveaxis((by_mass * factors[..., None]).sum(axis=-2), -1, 0)
+        by_mass = cubic_spline(table, self.position).reshape(
+            *self.position.shape, *surface.shape[1:]
+        )
+        terms = (
+            math.prod(
+                (self.letters[x] for x in word), start=jnp.moveaxis(by_mass[..., k, :], -1, 0)
+            )
+            for k, word in enumerate(surface.words.split())
+        )
+        return reduce(jnp.add, terms)

@@ -51,6 +51,7 @@ class DetectorTable(NamedTuple):
     @classmethod
     def of(cls, model: Model, box: Box, layout: Layout) -> Self:
         steps = {name: step / box.resolution["pdet"] for name, step in _STEPS.items()}
+        steps["distance"] /= math.sqrt(box.sharpness)
         log_mass = _even(math.log(box.m_low), math.log(box.m_high * (1 + box.z_max)), steps["mass"])
         log_ratio = _even(-box.log_span, 0.0, steps["ratio"])
         mass = np.exp(log_mass)

@@ -198,13 +198,12 @@ class _WithAngles(_Subpopulation):
         return gap(self.value, facing.integral(self.blocks, windows, self.request).log_vt)
 
     def error(self) -> Values:
-        own = self._facing.doubt() + 2 * self._gap_to(z=_FINER[0], spins=_FINER[0])
+        own = self._facing.doubt() + 2 * self._gap_to(**dict.fromkeys(AXES, _FINER[0]))
         is_empty = (self.value == -np.inf) & (self._isotropic.value > -np.inf)
         return xp.where(is_empty, np.inf, self._isotropic.error() + own)
 
     def error_along(self, axis: str) -> Scalar:
-        own = self._gap_to(**{axis: _FINER[0]}) if axis in ("z", "spins") else 0.0
-        return self._isotropic.error_along(axis) + own
+        return self._isotropic.error_along(axis) + self._gap_to(**{axis: _FINER[0]})
 
     def _rescaled(self, log_isotropic: Scalar) -> Values:
         shifted = log_isotropic + self.value - self._isotropic.value

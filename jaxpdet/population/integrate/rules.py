@@ -219,7 +219,7 @@ def independent_blocks(
 
 
 def redshift_count(box: Box) -> int:
-    return 2 * math.ceil(max(8, 2.6 * math.log1p(box.z_max / box.z_scale)))
+    return 2 * math.ceil(box.sharpness * max(8, 2.6 * math.log1p(box.z_max / box.z_scale)))
 
 
 def redshift_block(factors: Sequence[Factor], windows: Windows) -> Block:

@@ -168,7 +168,11 @@ def spin_moments(rules: Sequence[SpinRule], basis: SpinBasis) -> Moments:
         return moments[first,][:, None] * moments[second,]
 
     if names == {"chi_eff"}:
-        return Moments(moments["chi_eff",][None])
+        aligned, in_plane = basis.degrees
+        if basis.chi_p == 1:
+            return Moments(moments["chi_eff",][None])
+        at_zero = ((-1.0) ** in_plane)[:, None, None, None]  # nothing precesses
+        return Moments((moments["chi_eff",][aligned] * at_zero)[None])
     if "chi_eff" in names:
         both = pair("chi_eff", "chi_p")
         return Moments(both.reshape(1, -1, *both.shape[2:])[:, basis.kept])

@@ -46,7 +46,7 @@ class Layout(NamedTuple):
             chi_p=max(2, math.ceil(5 * gently)) if model.form.uses_chi_p else 1,
             component=min(math.ceil(13 * gently), 17),
         )
-        masses = math.ceil(max(12, 8.2 * box.log_span) * fineness)
+        masses = math.ceil(max(12, 8.2 * box.log_span) * fineness * box.sharpness**0.25)
         # An even number, which XLA can share between two threads without giving up vectors.
         depths = 2 * math.ceil(max(4, 1.7 * box.log_span) * fineness)
         return cls(box.m_low, box.m_high, masses, depths, spins)

@@ -68,7 +68,7 @@ class SelectionTerm:
             raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {self.model!r}.')
         ends, z_max = checked_mass_range(self.mass_range), checked_z_max(self.z_max)
         checked_cosmology(self.cosmology)
-        box = Box(*ends, z_max, _by_axis(self.resolution))
+        box = Box(*ends, z_max, _by_axis(self.resolution), self.model.form.sharpness)
         vars(self).update(
             mass_range=box[:2],
             z_max=box.z_max,

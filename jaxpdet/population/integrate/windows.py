@@ -28,6 +28,7 @@ class Box(NamedTuple):
     m_high: float
     z_max: float
     resolution: Mapping[str, float]
+    sharpness: float = 1.0  # that of the model's form
 
     @property
     def log_span(self) -> float:
