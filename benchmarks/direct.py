@@ -26,7 +26,7 @@ class Sources(NamedTuple):
 
     def term(self, model):
         ends = self.mass_1[0] * self.ratio[0], self.mass_1[1]
-        return jaxpdet.SelectionTerm(model, mass_range=ends, z_max=self.redshift[1])
+        return jaxpdet.SelectionTerm(model, mass_range=ends, z_max=self.redshift[1], check=False)
 
     def population(self, **angles):
         spins, start = None, self.redshift[0]
@@ -84,3 +84,8 @@ POPULATIONS = {
     "heavy": Sources((80.0, 300.0), (0.3, 1.0), 0.99),
     "very heavy": Sources((500.0, 3000.0), (0.2, 1.0), 0.7),
 }
+
+
+def far(name):
+    """Black holes near the edge of what the shipped forecast can see."""
+    return Sources((20.0, 80.0), (0.5, 1.0), 0.7, (1.8, 10.0) if name == "o5" else (15.0, 50.0))

@@ -1,6 +1,7 @@
 """Models from noise curves beside the LVK's real injections and counts."""
 
 import csv
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +63,9 @@ def real_injections(run):
     if run == "o3":
         campaign = jaxpdet.read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh")
     else:
-        rows = np.zeros(40_969, bool)
-        rows[SEMI_ANALYTIC_ROWS[run]] = True
-        campaign = jaxpdet.read_injections(DATA / "o1o2o3-bbh-found.h5", rows=rows)
+        whole, rows = jaxpdet.read_injections(DATA / "o1o2o3-bbh-found.h5"), SEMI_ANALYTIC_ROWS[run]
+        own = {name: column[rows] for name, column in whole.found.items()}
+        campaign = replace(whole, found=own, log_draw_density=whole.log_draw_density[rows])
         campaign = reweighted(campaign, to="o3-bbh")
     scale = campaign.observing_time / campaign.total_generated
     return Sample(dict(campaign.found), campaign.row_weights * scale)

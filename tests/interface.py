@@ -19,6 +19,7 @@ MODULES = [
             "population",
             "injections",
             "fitting",
+            "detectors",
             "tables",
             "plots",
             "errors",

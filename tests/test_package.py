@@ -27,6 +27,7 @@ LAYERS = [
     "population.reweight",
     "population.forecast",
     "fitting",
+    "detectors",
     "adapters",
     "plots",
     "cli",
@@ -67,7 +68,8 @@ def test_importing_changes_nothing():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jaxpdet;"
         "assert jax.config.values == before;"
-        "heavy = {'matplotlib', 'pandas', 'numpyro', 'optax', 'h5py', 'pooch'} & set(sys.modules);"
+        "heavy = {'matplotlib', 'pandas', 'numpyro', 'optax', 'h5py', 'pooch', 'lal'};"
+        "heavy &= set(sys.modules);"
         "assert not heavy, heavy;"
         "jax.config.update('jax_num_cpu_devices', 3)"  # fails once a backend has started
     )

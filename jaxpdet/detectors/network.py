@@ -163,7 +163,7 @@ class Network:
     ) -> Float[np.ndarray, "rows trials"]:
         """The distance in Mpc out to which each trial is found, while enough detectors observe."""
         states, shares = self._states()
-        reach = np.empty(sky.declination.shape)
+        reach: Floats = np.empty(sky.declination.shape)
         step = max(_CELLS // reach.shape[1], 1)
         for rows in (slice(start, start + step) for start in range(0, len(reach), step)):
             some = Signals(*(column[rows] for column in signals))

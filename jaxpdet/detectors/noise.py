@@ -84,8 +84,8 @@ class NoiseCurve:
 
 
 def quietest(frequency: Floats, noise: Floats) -> float:
-    """The least noise from 10 to 1000 Hz, where no filter fakes it. NaN if there is none."""
-    inside = noise[(frequency >= _MEASURED_FROM) & (frequency <= 1000) & (noise > 0)]
+    """The least noise from 10 to 500 Hz, where no filter fakes it. NaN if there is none."""
+    inside = noise[(frequency >= _MEASURED_FROM) & (frequency <= 500) & (noise > 0)]
     return float(inside.min()) if inside.size else math.nan
 
 
@@ -113,8 +113,8 @@ class Band:
                 f"{amplitude[row]:g}. Write inf for a frequency that is not to be used."
             )
         # The curve's own points resolve its lines, and the others its slopes.
-        given, ends = np.log(f[used]), np.log([self.low, self.high])
-        self._log_f = np.union1d(np.clip(given, *ends), np.linspace(*ends, _SMOOTH_POINTS))
+        given, low, high = np.log(f[used]), math.log(self.low), math.log(self.high)
+        self._log_f = np.union1d(np.clip(given, low, high), np.linspace(low, high, _SMOOTH_POINTS))
         log_noise = np.interp(self._log_f, given, np.log(np.minimum(amplitude[used], 1.0)))
         density = 4 * np.exp(-4 / 3 * self._log_f - 2 * log_noise)
         self._below = cumulative_trapezoid(density, self._log_f, initial=0)

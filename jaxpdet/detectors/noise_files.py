@@ -101,7 +101,7 @@ def _kind(label: str, name: str, frequency: Floats, noise: Floats) -> str:
     best, (low, high) = quietest(frequency, noise), QUIETEST_AMPLITUDES
     if np.isnan(best):
         raise InputError(
-            f"{label} has no positive noise between 10 and 1000 Hz. Expected frequency in Hz and "
+            f"{label} has no positive noise between 10 and 500 Hz. Expected frequency in Hz and "
             "then strain noise, and not their logarithms."
         )
     by_size = [kind for power, kind in enumerate(KINDS, 1) if low**power < best < high**power]

@@ -1,7 +1,6 @@
 """Any model, by inclination and declination."""
 
 import dataclasses
-import json
 import math
 from collections.abc import Mapping
 from functools import cache, partial
@@ -15,6 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdet.errors import InputError
+from jaxpdet.kernels.arrays import Values
+from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model import inputs
 from jaxpdet.model.forms.base import Coefficients, Form
@@ -24,8 +25,9 @@ from jaxpdet.model.forms.oriented import Oriented, has_angles, log_pdet_by_angle
 from jaxpdet.model.forms.pattern import AVERAGE_NODES, Pattern, half_rule
 from jaxpdet.model.inputs import BinaryKeywords
 from jaxpdet.model.model import Model, _has_nan, _split
+from jaxpdet.model.storage import read_model
 
-PATTERNS = Path(__file__).parent / "patterns"
+SIMULATED_RUNS = Path(__file__).parent / "runs"
 RUNS = ("o1", "o2", "o3", "o4a", "o4b")
 _HALVES = {"o3a": "o3", "o3b": "o3"}
 _CHUNK = 2**12
@@ -85,14 +87,16 @@ def _log_pdet(
         name: jnp.asarray(values[name], distance.dtype) for name in values.keys() & inputs.ANGLES
     }
 
-    def of(row: tuple[Any, Array, dict[str, Array]]) -> Array:
+    def of(row: tuple[Binary, Array, dict[str, Array]]) -> Array:
+        cosines: Values
+        sines: Values
         (cosines, first), (sines, second) = map(half_rule, AVERAGE_NODES)
-        *where, angles = row
+        binary, distance, angles = row
         if "cos_inclination" in angles:
             cosines, first = angles["cos_inclination"][..., None], np.ones(1)
         if "declination" in angles:
             sines, second = jnp.sin(angles["declination"])[..., None], np.ones(1)
-        logs = log_pdet_by_angle(form, c, *where, cosines[..., None], sines[..., None, :])
+        logs = log_pdet_by_angle(form, c, binary, distance, cosines[..., None], sines[..., None, :])
         weights = jnp.asarray(np.outer(first, second), logs.dtype)
         top = jax.lax.stop_gradient(logs.max(axis=(-2, -1)))
         return top + jnp.log((weights * jnp.exp(logs - top[..., None, None])).sum(axis=(-2, -1)))
@@ -122,17 +126,17 @@ def oriented(model: Model, *, like: Model | str | None = None) -> OrientedModel:
     """
     if not isinstance(model, Model):
         raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')
-    if isinstance(like, Model) and isinstance(like.form, Simulated):
-        fallback = like.form.pattern
-    elif like is None or (isinstance(like, str) and like in RUNS):
-        fallback = like and _run_pattern(like)  # type: ignore[assignment]
-    else:
+    network = simulated_run(like) if isinstance(like, str) and like in RUNS else like
+    fallback = None
+    if isinstance(network, Model) and isinstance(network.form, Simulated):
+        fallback = network.form.pattern
+    elif like is not None:
         raise InputError(
             f"like must be {', '.join(RUNS)} or a model from fit_network; got {like!r}."
         )
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
-    form = _with_patterns(model.form, model.name, model.provenance, fallback)
-    return OrientedModel(**fields | {"form": form})
+    fields["form"] = _with_patterns(model.form, model.name, model.provenance, fallback)
+    return OrientedModel(**fields)
 
 
 def _with_patterns(
@@ -162,6 +166,12 @@ def _with_patterns(
 
 
 @cache
+def simulated_run(run: str) -> Model:
+    """The model of one of `RUNS` from its noise curves alone."""
+    return read_model(SIMULATED_RUNS / f"{run}.json")
+
+
 def _run_pattern(run: str) -> Pattern:
-    stored = json.loads((PATTERNS / f"{run}.json").read_bytes())
-    return Pattern.checked(stored["mass_range"], stored["angles"])
+    form = simulated_run(run).form
+    assert isinstance(form, Simulated)
+    return form.pattern

@@ -43,7 +43,7 @@ class Regression:
         pairs = zip(self.surfaces, ends, strict=True)
         return {name: vector[end - surface.size : end] for (name, surface), end in pairs}
 
-    def values(self, vector: Array, rows: Any) -> Array:
+    def values(self, vector: Array | Floats, rows: Any) -> Array:
         return self.function(self.named(vector), rows, self.mass_range)
 
     def __call__(self, vector: Array, data: "_Data") -> Array:

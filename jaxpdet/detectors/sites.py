@@ -29,7 +29,10 @@ class Site:
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)[:4]):
             value, turns = getattr(self, name), 0.25 if name == "latitude" else 1.0
-            if not isinstance(value, numbers.Real) or not abs(value) <= turns * math.tau + 1e-4:
+            if (
+                not isinstance(value, numbers.Real)
+                or not abs(float(value)) <= turns * math.tau + 1e-4
+            ):
                 raise InputError(
                     f"{name} must be in radians, within {turns * math.tau:.4f} ({turns * 360:g} "
                     f"degrees) of 0; got {value!r}."

@@ -54,10 +54,11 @@ def simulate_training(network: Network, count: int, seed: int, progress: bool) -
     mass, ratio, *spins, inclination, offset, twist = points.T
     q = LOWEST_RATIO ** (0.25 * ratio + 0.75 * ratio**4)
     shares, (along, across) = np.array([1 / (1 + q), q / (1 + q)]), _spins(*spins)
-    chi = effective_spin(*shares, *along), precessing_spin(*shares, *across, np)
+    chi_p = precessing_spin(shares[0], shares[1], across[0], across[1], np)
+    unit = Binary(shares[0], shares[1], effective_spin(*shares, *along), chi_p)
     ringdown_mass = _LIGHTEST * (heaviest / _LIGHTEST) ** mass**0.65  # light binaries are all alike
-    masses = shares * ringdown_mass * np.exp(log_ringdown_ratio(Binary(*shares, *chi)))
-    binary = Binary(*masses, *chi)
+    masses = shares * ringdown_mass * np.exp(log_ringdown_ratio(unit))
+    binary = unit._replace(mass_1=masses[0], mass_2=masses[1])
 
     # Each inclination is seen from opposite sides, and the next from between them.
     cosine = np.repeat(_mirrored(inclination, _INCLINATIONS), 2, axis=1)

@@ -13,10 +13,14 @@ from jaxpdet.model.storage import read_model
 
 FITS = Path(__file__).parent / "fits"
 
+FORECASTS = ("o5", "et", "ce", "et-ce")  # from noise curves
 # A short name follows the recommended fit. The numbers behind a frozen name never change.
 RECOMMENDED = {
     name: f"{name}-v1"
-    for name in ("o1", "o2", "o3", "o3-precessing", "o4a", "o4b", "gwtc3", "gwtc4", "gwtc5")
+    for name in (
+        *("o1", "o2", "o3", "o3-precessing", "o4a", "o4b", "gwtc3", "gwtc4", "gwtc5"),
+        *FORECASTS,
+    )
 }
 _CATALOGUES = {
     "gwtc3-v1": ("o1-v1", "o2-v1", "o3-v1"),

@@ -9,7 +9,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxpdet
-from jaxpdet.model.shipped import RECOMMENDED, frozen_names, shipped_model
+from jaxpdet.model.shipped import FORECASTS, RECOMMENDED, frozen_names, shipped_model
 
 ONE_OF_EACH_FORM = [
     "cbc_pdet-2024-o3-polynomial",
@@ -18,6 +18,7 @@ ONE_OF_EACH_FORM = [
     "cbc_pdet-2026-o3-mixture",
     "o3-precessing-v1",
     "gwtc4-v1",  # flexible and levelled-mixture, combined
+    "o5-v1",
 ]
 DETECTOR = {
     "mass_1_detector": 190.0,
@@ -93,7 +94,7 @@ def test_stays_a_probability_that_falls_with_distance(precision, name):
     pdet = np.asarray(shipped_model(name).pdet(**corners()))
     assert ((pdet >= 0) & (pdet <= 1)).all()
     assert np.diff(pdet).max() <= 4 * np.finfo(precision).eps
-    if name in RECOMMENDED.values():
+    if name in RECOMMENDED.values() and name.removesuffix("-v1") not in FORECASTS:
         assert pdet[:, -2].max() < 1e-3  # at 50 Gpc
 
 

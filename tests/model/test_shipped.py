@@ -11,7 +11,7 @@ from jaxpdet.errors import InputError
 from jaxpdet.fitting import diagnose, score
 from jaxpdet.injections import draw_law
 from jaxpdet.model.coefficients import flatten
-from jaxpdet.model.shipped import FITS
+from jaxpdet.model.shipped import FITS, FORECASTS
 from jaxpdet.model.storage import read_model
 from tests.campaigns import real
 from tests.support import ROOT
@@ -116,8 +116,9 @@ def test_a_run_cannot_count_twice():
 @pytest.mark.slow
 def test_the_script_reproduces_every_shipped_fit(data, tmp_path):
     subprocess.run([sys.executable, ROOT / "scripts" / "make_fits.py", data, tmp_path], check=True)
-    assert {file.name for file in tmp_path.iterdir()} == {file.name for file in FITS.iterdir()}
-    for file in FITS.iterdir():
+    files = [file for file in FITS.iterdir() if file.stem.removesuffix("-v1") not in FORECASTS]
+    assert {file.name for file in tmp_path.iterdir()} == {file.name for file in files}
+    for file in files:
         shipped, made = read_model(file), read_model(tmp_path / file.name)
         assert (made.form, made.observing_time) == (shipped.form, shipped.observing_time)
         expected = flatten(shipped.form, shipped.coefficients, np)

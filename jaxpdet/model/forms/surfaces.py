@@ -51,7 +51,7 @@ def log_ringdown_ratio(binary: Binary) -> Array:
 
 
 def _tilt(binary: Binary) -> Array:
-    """Roughly sin^2 of the angle between the orbit and the axis that it precesses about, in band."""
+    """Roughly sin^2 of the angle between the orbit and the axis of its precession, in band."""
     eta = (1 - binary.asymmetry) / 4
     across = jnp.square(binary.chi_p * (1 - 3 * eta))
     along = eta * (2.5 + 8 / jnp.sqrt(binary.total_mass)) + binary.chi_eff * (1 - 2 * eta)

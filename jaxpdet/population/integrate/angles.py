@@ -70,7 +70,7 @@ def _node_weights(block: rules.Block, count: int) -> Float[Values, " count"]:
     factors = xp.where(
         np.eye(count, dtype=bool), 1.0, (places[:, None, None] ** 2 - squares) / gaps
     )
-    shares = math.prod(factors[..., k] for k in range(count))
+    shares = math.prod((factors[..., k] for k in range(1, count)), start=factors[..., 0])
     return contract("n,nk->k", block.product, shares) * xp.exp(block.log_scale)
 
 

@@ -60,7 +60,7 @@ class DetectorTable(NamedTuple):
         lighter = np.stack([mass, np.maximum(mass * box.m_low / box.m_high, box.m_low)])[:, None]
         spins = np.array([[-0.9], [0.9]])
         pdet = pdet_at(model, mass, lighter, spins, 0.0, trial[:, None, None, None])
-        pdet = np.moveaxis(pdet, -4, 0).reshape(len(trial), -1)
+        pdet = np.moveaxis(np.asarray(pdet), -4, 0).reshape(len(trial), -1)
         pdet = pdet / (pdet[0] + 1e-300)
         near = trial[np.argmax(pdet.min(axis=1) < 1 - _FLAT)]
         far = trial[min(int(np.count_nonzero(pdet.max(axis=1) > _GONE)), len(trial) - 1)]
