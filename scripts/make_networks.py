@@ -1,4 +1,4 @@
-"""Make every shipped model that comes from noise curves, in about three minutes each.
+"""Make every shipped model that comes from noise curves, in about four minutes each.
 
     python scripts/make_networks.py NOISE OUT [NAME ...]
 
@@ -19,7 +19,9 @@ from jaxpdet.detectors import Detector, Network, fit_network
 O3_THRESHOLD = 9.4
 FORECAST = (
     "A forecast from projected noise: nothing here was fitted to real searches. The threshold is"
-    " the one that gives O3's real count of black-hole injections from O3's noise. "
+    " the one that gives O3's real count of black-hole injections from O3's noise. From O4's noise"
+    " it gives 0.77 (O4a) and 0.79 (O4b) of the real count, with too few heavy black holes and"
+    " too many neutron stars. The noise curves of a future detector are more uncertain than that."
 )
 LVK = "Noise curves by the LVK, as shipped with gwcosmo 3.1.0."
 NEXT = "Design curves by the Einstein Telescope and Cosmic Explorer projects, from gwfast 1.1.2."
