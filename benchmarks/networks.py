@@ -32,7 +32,8 @@ def real():
     print(real_runs.EDGES)
     print_table(["Run", "By", *"1234567"], rows)
     for run in real_runs.O4_DRAWS:
-        total, reach, cells = real_runs.against_counts(simulated_run(run), run)
+        total = real_runs.count_ratio(simulated_run(run), run)
+        reach, cells = real_runs.against_counts(simulated_run(run), run)
         print(f"\n{run}: {total:.3f} of the real count, and all of it with distances x {reach:.3f}")
         rows = [[str(cell), f"{x / found:.2f}", str(found)] for cell, (x, found) in cells.items()]
         print_table(["Class and chirp masses", "Rescaled model / real", "Found"], rows)

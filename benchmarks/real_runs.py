@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ class Sample(NamedTuple):
         return dict(zip(EDGES, columns, strict=True))
 
 
+@cache
 def draws(law_name, count=2**21):
     """From the law, but for masses and redshifts, which are spread to where detections are."""
     law, random = draw_law(law_name), np.random.default_rng(0)
@@ -86,21 +88,26 @@ def against_injections(model, run):
     return result
 
 
-def against_counts(model, run):
-    """Model over real in total; the reach that makes it 1; and then the ratio in each cell."""
+def _cells(run):
     with (DATA / "found-counts.csv").open() as file:
-        cells = [
+        return [
             cell
             for cell in csv.DictReader(file)
             if (cell["run"], cell["far_threshold"], cell["z_low"], cell["z_high"])
             == (run, "1", "0", "inf")
         ]
-    sample, total = draws("o4"), sum(int(cell["found"]) for cell in cells)
 
-    def ratio(reach):
-        return found(model, sample, reach).weights.sum() * O4_DRAWS[run] / total
 
-    reach = brentq(lambda x: ratio(x) - 1, 0.7, 1.5, xtol=2e-3)
+def count_ratio(model, run, reach=1.0):
+    """Model over real, of all that was found in a part of O4."""
+    expected = found(model, draws("o4"), reach).weights.sum() * O4_DRAWS[run]
+    return expected / sum(int(cell["found"]) for cell in _cells(run))
+
+
+def against_counts(model, run):
+    """The reach that gives the real total, and then the model's and the real count by cell."""
+    sample, cells = draws("o4"), _cells(run)
+    reach = brentq(lambda x: count_ratio(model, run, x) - 1, 0.7, 1.5, xtol=2e-3)
     expected, rows = found(model, sample, reach).weights * O4_DRAWS[run], sample.rows
     light = [rows[f"mass_{body}_source"] < 2.5 for body in (1, 2)]
     kind = np.select([rows["mass_1_source"] > 100, *light], ["heavy", "BNS", "NSBH"], "BBH")
@@ -109,4 +116,4 @@ def against_counts(model, run):
         low, high = float(cell["chirp_mass_low"]), float(cell["chirp_mass_high"])
         inside = (kind == cell["source_class"]) & (chirp >= low) & (chirp < high)
         by_cell[cell["source_class"], low, high] = expected[inside].sum(), int(cell["found"])
-    return ratio(1.0), reach, by_cell
+    return reach, by_cell

@@ -24,8 +24,18 @@ def test_o2s_curves_give_its_real_injections(data):
 def test_o3s_curves_give_its_real_injections_with_one_threshold(data):
     ratios = real_runs.against_injections(simulated_run("o3"), "o3")
     assert ratios.pop("total")[0] == pytest.approx(1, abs=0.02)
+    # A limit that the manual states: at the highest masses, real searches fall short of an SNR cut.
+    assert ratios["chirp mass"][0][-1] == pytest.approx(1.18, abs=0.02)
+    ratios["chirp mass"] = [column[:-1] for column in ratios["chirp mass"]]
     for ratio, error in ratios.values():
         assert (abs(ratio - 1) < 0.1 + error).all()
+
+
+@pytest.mark.slow
+def test_the_forecasts_state_the_shortfall_in_o4(data):
+    assert real_runs.count_ratio(jaxpdet.load("o4a"), "o4a") == pytest.approx(1, abs=0.02)
+    a, b = (real_runs.count_ratio(simulated_run(run), run) for run in ("o4a", "o4b"))
+    assert f"{a:.2f} (O4a) and {b:.2f} (O4b)" in jaxpdet.load("o5").provenance["forecast"]
 
 
 @pytest.mark.parametrize("name", [*RUNS, *FORECASTS])

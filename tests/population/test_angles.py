@@ -47,15 +47,20 @@ def test_isotropy_changes_nothing():
     assert estimate.error < 2e-3
 
 
-@pytest.mark.parametrize("edge", [0.3, 0.999])
-def test_a_jet_of_any_width_with_its_gradient(edge):
+def test_a_jet_of_any_width_with_its_gradient():
+    @jax.jit
+    @jax.value_and_grad
     def log_vt(edge):
         return term().log_vt(masses=MASSES, cos_inclination=dist.Uniform(edge, 1.0))
 
-    value, slope = jax.jit(jax.value_and_grad(log_vt))(edge)
-    below, here, above = (brute_force(cos_inclination=jet(edge + x)) for x in (-5e-4, 0, 5e-4))
-    assert value == pytest.approx(here, abs=1e-3)
-    assert slope == pytest.approx((above - below) / 1e-3, rel=0.01)
+    for edge in (0.3, 0.9):
+        below, here, above = (brute_force(cos_inclination=jet(edge + x)) for x in (-5e-4, 0, 5e-4))
+        assert log_vt(edge)[0] == pytest.approx(here, abs=1e-3)
+        assert log_vt(edge)[1] == pytest.approx((above - below) / 1e-3, rel=0.01)
+    # At the very end of an interpolant, an error of 2e-4 in its value is 3 % of its slope.
+    below, (value, slope), above = (log_vt(0.999 + x) for x in (-1e-5, 0, 1e-5))
+    assert value == pytest.approx(brute_force(cos_inclination=jet(0.999)), abs=1e-3)
+    assert slope == pytest.approx(float(above[0] - below[0]) / 2e-5, rel=1e-4)
 
 
 def test_both_angles_in_a_sampled_cosmology_and_a_mixture():
@@ -76,6 +81,17 @@ def test_both_angles_in_a_sampled_cosmology_and_a_mixture():
     }
     parts = [brute_force(cosmology=jaxpdet.Cosmology(H0=80.0), **x) for x in (angles, {})]
     assert jax.jit(log_vt)(80.0) == pytest.approx(np.log(np.exp(parts) @ [0.4, 0.6]), abs=2e-3)
+
+
+def test_tables_too_large_to_keep_by_angle(monkeypatch):
+    def log_vt(edge):
+        return fresh.log_vt(masses=MASSES, cos_inclination=dist.Uniform(edge, 1.0))
+
+    monkeypatch.setattr("jaxpdet.population.integrate.table._MOST_BYTES_BY_ANGLE", 1e5)
+    fresh = jaxpdet.SelectionTerm(term().model, mass_range=(20, 35), z_max=1.5, check=False)
+    assert log_vt(0.3) == pytest.approx(brute_force(cos_inclination=jet(0.3)), abs=1e-3)
+    with pytest.raises(InputError, match=r"at 8 angles.* GB here\. Narrow mass_range"):
+        jax.jit(log_vt)(0.3)
 
 
 @pytest.mark.slow

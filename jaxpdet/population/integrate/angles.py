@@ -6,6 +6,7 @@ tables, however narrow it is.
 
 import dataclasses
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,6 +29,7 @@ from jaxpdet.population.integrate.detector_table import DetectorTable
 from jaxpdet.population.integrate.integrator import Integrator, Request
 from jaxpdet.population.integrate.placement import Reach
 from jaxpdet.population.integrate.product import Integrand
+from jaxpdet.population.integrate.table import TooManyAnglesError
 from jaxpdet.population.integrate.windows import Windows
 
 _NODES = 8, 4
@@ -120,12 +122,20 @@ class Facing(Integrator):
         return self._whole_sky._has_fixed_model
 
     def _blended_table(self, z: bytes) -> Values:
-        return contract("k,kzcvm->zcvm", self._weights, self._nodes._kept_table(z))
+        with self._unless_too_large():
+            return contract("k,kzcvm->zcvm", self._weights, self._nodes._kept_table(z))
+        return self._fixed_table(z)
 
     @cached_property
     def _detector_table(self) -> DetectorTable:
-        table = self._nodes._detector_table
-        return table._replace(series=contract("k,kycmd->ycmd", self._weights, table.series))
+        with self._unless_too_large():
+            table = self._nodes._detector_table
+            return table._replace(series=contract("k,kycmd->ycmd", self._weights, table.series))
+        return DetectorTable.of(self.model, self.box, self.layout)
+
+    def _unless_too_large(self) -> suppress:
+        """Weights that are not traced can be applied first, to a table that serves only them."""
+        return suppress() if is_traced(self._weights) else suppress(TooManyAnglesError)
 
     def _against_modes(self, integrand: Integrand, request: Request, normal: Array) -> Values:
         return super()._against_modes(integrand, request._replace(exact_modes=True), normal)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpdet.errors import InputError
 from jaxpdet.kernels.arrays import Values, contract, is_traced, on_device, xp
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.derivatives import reciprocal
@@ -28,6 +29,11 @@ from jaxpdet.population.integrate.windows import Box
 
 _MOST_CHI_EFF_TERMS = 17  # powers beyond this lose too many digits in float32
 _CHUNK = 2**14
+_MOST_BYTES_BY_ANGLE = 2e9  # making a table takes about three times its size
+
+
+class TooManyAnglesError(InputError):
+    """A table at every node of the angles would not fit in memory."""
 
 
 class Layout(NamedTuple):
@@ -94,8 +100,23 @@ def pdet_at(model: Model, *columns: Values | float) -> Values:
     # Chunks of one size, so that a form is compiled once for all tables.
     chunks = [np.resize(np.broadcast_to(x, shape), (-(-size // _CHUNK), _CHUNK)) for x in columns]
     with on_the_spot():
-        parts = [evaluate(*chunk) for chunk in zip(*chunks, strict=True)]
-    return np.concatenate(parts, axis=-1)[..., :size].reshape(*parts[0].shape[:-1], *shape)
+        for start, chunk in zip(range(0, size, _CHUNK), zip(*chunks, strict=True), strict=True):
+            part = np.asarray(evaluate(*chunk))[..., : size - start]
+            if not start:
+                result = _empty(part.shape[:-1], size)
+            result[..., start : start + _CHUNK] = part
+    return result.reshape(*result.shape[:-1], *shape)
+
+
+def _empty(angles: tuple[int, ...], size: int) -> Floats:
+    needed = 8 * math.prod(angles) * size
+    if angles and needed > _MOST_BYTES_BY_ANGLE:
+        raise TooManyAnglesError(
+            f"To sample a density in an angle, pdet is tabulated at {math.prod(angles)} angles, "
+            f"which would take {needed / 1e9:.1f} GB here. Narrow mass_range, lower z_max or the "
+            "resolution, or give a density in only one angle."
+        )
+    return np.empty((*angles, size))
 
 
 def spin_series(
