@@ -13,7 +13,8 @@ import pytest
 
 import jaxpdet
 from jaxpdet.errors import MissingExtraError
-from jaxpdet.model.shipped import FITS
+from jaxpdet.detectors.orientation import SIMULATED_RUNS
+from jaxpdet.model.shipped import FITS, FORECASTS
 from tests import interface
 from tests.support import ROOT
 
@@ -55,13 +56,20 @@ def test_a_fit_of_format_1_loads_whole(float64, tmp_path):
     assert again | {"written_by": ""} == stored | {"written_by": ""}
 
 
-def test_frozen_fits_keep_their_numbers():
+def digest_of(files):
     digest = hashlib.sha256()
-    for file in sorted([*FITS.glob("*-v1.json"), *FITS.glob("cbc_pdet-202[46]-*.json")]):
+    for file in sorted(files):
         fit = json.loads(file.read_text())
         keys = "name", "form", "form_settings", "observing_time_yr", "coefficients", "uncertainty"
         digest.update(json.dumps([fit[key] for key in keys]).encode())
-    assert digest.hexdigest()[:16] == "7181f713c8dcc7a4"
+    return digest.hexdigest()[:16]
+
+
+def test_frozen_fits_keep_their_numbers():
+    forecasts = {FITS / f"{name}-v1.json" for name in FORECASTS}
+    fits = {*FITS.glob("*-v1.json"), *FITS.glob("cbc_pdet-202[46]-*.json")} - forecasts
+    assert digest_of(fits) == "7181f713c8dcc7a4"
+    assert digest_of([*forecasts, *SIMULATED_RUNS.glob("*.json")]) == "156e34af5bf58ae3"
 
 
 def test_importing_changes_nothing():

@@ -106,8 +106,14 @@ def _log_pdet(
     if math.prod(np.broadcast_shapes(*map(np.shape, (*binary, distance)))) <= _CHUNK:
         result = of(rows)
     else:  # each binary takes hundreds of numbers along the way
-        flat = jax.tree.map(lambda column: jnp.broadcast_to(column, shape).ravel(), rows)
-        result = jax.lax.map(jax.checkpoint(of), flat, batch_size=_CHUNK).reshape(shape)
+        size = math.prod(shape)
+
+        def in_chunks(column: Array) -> Array:  # of one size, so as to compile only one
+            flat = jnp.broadcast_to(column, shape).ravel()
+            return jnp.pad(flat, (0, -size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+
+        chunks = jax.lax.map(jax.checkpoint(of), jax.tree.map(in_chunks, rows))
+        result = chunks.ravel()[:size].reshape(shape)
     return jnp.where(inputs.are_physical(values), jnp.minimum(result, 0), jnp.nan)
 
 

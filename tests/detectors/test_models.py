@@ -8,7 +8,7 @@ import pytest
 import jaxpdet
 from benchmarks import real_runs
 from benchmarks.direct import POPULATIONS, far
-from jaxpdet.detectors.orientation import RUNS, simulated_run
+from jaxpdet.detectors.orientation import RUNS, oriented, simulated_run
 from jaxpdet.kernels.quadrature import panel_rule
 from jaxpdet.model.shipped import FORECASTS
 from scripts.make_networks import make, network_of
@@ -45,6 +45,24 @@ def test_a_record_holds_the_assumptions_of_the_script(data, name):
     assert model.provenance["summary"].startswith("forecast")
 
 
+@pytest.mark.parametrize(
+    ("name", "distance", "expected"),
+    [
+        ("o5-v1", 4100, (0.499154, 0.371238)),
+        ("et-ce-v1", 66000, (0.486430, 0.408406)),
+        ("o3-v1", 1400, (0.407622, 0.285509)),
+    ],
+)
+def test_the_code_gives_frozen_fits_their_numbers(name, distance, expected):
+    model = oriented(jaxpdet.load(name))
+    binary = {"mass_1_detector": 60, "mass_2_detector": 25, "chi_eff": 0.2, "chi_p": 0.3}
+    values = [
+        model.pdet(**binary, luminosity_distance=distance, **angles)
+        for angles in ({}, {"cos_inclination": 0.4, "declination": 0.7})
+    ]
+    np.testing.assert_allclose(values, expected, rtol=1e-4)
+
+
 def redshift_integral(model, z_max, **binary):
     z, weights = panel_rule(np.geomspace(1e-5, z_max, 80), 6)
     volumes = jaxpdet.Cosmology().differential_comoving_volume(z) / (1 + z)
@@ -53,8 +71,12 @@ def redshift_integral(model, z_max, **binary):
 
 def test_the_term_and_the_volumes_reach_a_redshift_of_50(float64):
     model = jaxpdet.load("et-ce")
-    term = jaxpdet.SelectionTerm(model, mass_range=(1, 5000), z_max=50, check=False)
-    for mass in (1.4, 30.0, 300.0, 3000.0):
+    # Where VT collapses with mass, a point mass needs a table of its own decade.
+    wide, heavy = (
+        jaxpdet.SelectionTerm(model, mass_range=(low, 5000), z_max=50, check=False)
+        for low in (1, 500)
+    )
+    for term, mass in ((wide, 1.4), (wide, 30.0), (wide, 1000.0), (heavy, 3000.0)):
         binary = {"mass_1_source": mass, "mass_2_source": mass}
         expected = redshift_integral(model, 50, **binary, chi_eff=0.2)
         assert jaxpdet.sensitive_volume(model, **binary, chi_eff=0.2) == pytest.approx(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import reduce
 from typing import NamedTuple, Self
 
 import jax
@@ -27,7 +26,7 @@ SURFACES = {
     "slopes": Surface(10, "1", len(_KNOTS)),
     "slope_changes": Surface(8, "1", 3 * len(_KNOTS)),
 }
-AVERAGE_NODES = 16, 8  # in inclination and declination
+AVERAGE_NODES = 20, 8  # in inclination and declination
 _SOLVER_NODES = 6, 3
 _NEWTON_STEPS = 6
 # Beyond these odds of being found or missed, the proportions between angles stay as they are.
@@ -51,43 +50,52 @@ class Curve(NamedTuple):
         return rising_curve((log_distance - self.shift) * self.steepness, _KNOTS, self.slopes)
 
 
-class Curves(NamedTuple):
-    """For each binary, the series in both angles that give its `Curve`."""
+def _series_layout() -> tuple[Floats, Floats]:
+    """The series with all numbers at 0, and the place in them of each output of `SURFACES`.
 
-    inclination: Array
-    declination: Array
-    steepness: Array
-    slopes: Array
-    slope_changes: Array
+    Rows are the shift, ln steepness and each ln slope. Columns are the terms of `Curves.at`.
+    """
+    slopes = range(2, 2 + len(_KNOTS))
+    usual = np.zeros((slopes.stop, 10))
+    usual[:2, 1], usual[2:, 0] = (_SHIFT, _STEEPENING), np.log(_SLOPES)
+    places = [(0, term) for term in range(10)] + [(1, term) for term in (0, 1, 2, 4, 5, 6)]
+    places += [(row, 0) for row in slopes] + [(row, term) for row in slopes for term in (1, 4, 5)]
+    spread = np.zeros((len(places), *usual.shape))
+    spread[range(len(places)), *zip(*places, strict=True)] = 1
+    return usual, spread
+
+
+class Curves(NamedTuple):
+    """For each binary, the numbers of its `Curve` as series in both angles.
+
+    As one matrix product, they compile several times faster than term by term.
+    """
+
+    series: Float[Array, "*binaries numbers terms"]
 
     @classmethod
     def of(cls, numbers: Mapping[str, ArrayLike], place: Place) -> Self:
-        """Every field gains two last axes, for the angles."""
-        return cls(*(place.on(SURFACES[x], numbers[x])[..., None, None] for x in cls._fields))
+        outputs = [place.on(surface, numbers[name]) for name, surface in SURFACES.items()]
+        usual, spread = (jnp.asarray(x, outputs[0].dtype) for x in _series_layout())
+        return cls(
+            usual + jnp.tensordot(jnp.concatenate(outputs), spread, (0, 0), precision="highest")
+        )
 
     def at(self, cos_inclination: ArrayLike, sin_declination: ArrayLike) -> Curve:
-        c, s = (jnp.asarray(x, self.slopes.dtype) ** 2 for x in (cos_inclination, sin_declination))
+        """The angles have two last axes of their own."""
+        c, s = (jnp.asarray(x, self.series.dtype) ** 2 for x in (cos_inclination, sin_declination))
         # Chebyshev polynomials. For the quadrupole alone the shift is linear in t.
         t, d = jnp.log1p(c * (6 + c)) * (2 / math.log(8)) - 1, 2 * s - 1
         t2, d2 = 2 * t * t - 1, 2 * d * d - 1
         t3, d3 = t * (2 * t2 - 1), d * (2 * d2 - 1)
-
-        def series(field: Array, *terms: Array | float) -> Array:
-            return reduce(jnp.add, map(jnp.multiply, field, terms))
-
-        shift = _SHIFT * t + series(self.inclination, 1.0, t, t2, t3)
-        shift += series(self.declination, d, d2, d3, d * t, d2 * t, d3 * t)
-        steepness = jnp.exp(_STEEPENING * t + series(self.steepness, 1.0, t, t2, d, d2, d3))
-        changes = self.slope_changes.reshape(len(_KNOTS), 3, *self.slopes.shape[1:])
-        slopes = [
-            usual * jnp.exp(own + change[0] * t) * jnp.exp(series(change[1:], d, d2))
-            for usual, own, change in zip(_SLOPES, self.slopes, changes, strict=True)
-        ]
-        return Curve(shift, steepness, slopes)
+        terms = jnp.stack(jnp.broadcast_arrays(1, t, t2, t3, d, d2, d3, d * t, d2 * t, d3 * t), -1)
+        values = jnp.einsum("...kn,...idn->k...id", self.series, terms, precision="highest")
+        steepness, *slopes = jnp.exp(values[1:])
+        return Curve(values[0], steepness, slopes)
 
     def _averaging(self, counts: tuple[int, int]) -> tuple[Curve, Array]:
         (cosines, first), (sines, second) = map(half_rule, counts)
-        weights = jnp.asarray(np.outer(first, second), self.slopes.dtype)
+        weights = jnp.asarray(np.outer(first, second), self.series.dtype)
         return self.at(cosines[:, None], sines), weights
 
     def log_shares(
@@ -103,7 +111,7 @@ class Curves(NamedTuple):
         problem = *self._averaging(_SOLVER_NODES), log_odds
         fixed = jax.lax.stop_gradient(problem)
         start = jnp.zeros(
-            jnp.broadcast_shapes(log_odds.shape, self.slopes.shape[1:]), log_odds.dtype
+            jnp.broadcast_shapes(log_odds.shape, (*self.series.shape[:-2], 1, 1)), log_odds.dtype
         )
         root = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, at: _newton_step(at, *fixed), start)
         root = _newton_step(root, *problem)  # this one carries the gradient
