@@ -12,8 +12,8 @@ import zipfile
 import pytest
 
 import jaxpdet
-from jaxpdet.errors import MissingExtraError
 from jaxpdet.detectors.orientation import SIMULATED_RUNS
+from jaxpdet.errors import MissingExtraError
 from jaxpdet.model.shipped import FITS, FORECASTS
 from tests import interface
 from tests.support import ROOT

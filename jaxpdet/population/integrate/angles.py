@@ -6,7 +6,7 @@ tables, however narrow it is.
 
 import dataclasses
 import math
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -133,9 +133,9 @@ class Facing(Integrator):
             return table._replace(series=contract("k,kycmd->ycmd", self._weights, table.series))
         return DetectorTable.of(self.model, self.box, self.layout)
 
-    def _unless_too_large(self) -> suppress:
+    def _unless_too_large(self) -> AbstractContextManager[None]:
         """Weights that are not traced can be applied first, to a table that serves only them."""
-        return suppress() if is_traced(self._weights) else suppress(TooManyAnglesError)
+        return nullcontext() if is_traced(self._weights) else suppress(TooManyAnglesError)
 
     def _against_modes(self, integrand: Integrand, request: Request, normal: Array) -> Values:
         return super()._against_modes(integrand, request._replace(exact_modes=True), normal)
