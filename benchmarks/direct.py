@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from scipy.stats import qmc
 
 import jaxpdet
+from jaxpdet.detectors import oriented
 from jaxpdet.population import AlignedSpins, ComponentSpins
 
 _CELLS = 200
@@ -28,7 +29,7 @@ class Sources(NamedTuple):
         ends = self.mass_1[0] * self.ratio[0], self.mass_1[1]
         return jaxpdet.SelectionTerm(model, mass_range=ends, z_max=self.redshift[1], check=False)
 
-    def population(self, **angles):
+    def population(self):
         spins, start = None, self.redshift[0]
         if isinstance(self.spin, tuple):
             spins = AlignedSpins(components=dist.Uniform(*self.spin))
@@ -36,7 +37,7 @@ class Sources(NamedTuple):
             spins = ComponentSpins(magnitudes=dist.Uniform(0.0, self.spin))
         far = {"rate": lambda z: jnp.where(z > start, 0.0, -jnp.inf), "edges": {"z": [start]}}
         masses = dist.LogUniform(*self.mass_1), dist.Uniform(*self.ratio)
-        return jaxpdet.Population(masses=masses, spins=spins, **(far if start else {}), **angles)
+        return jaxpdet.Population(masses=masses, spins=spins, **(far if start else {}))
 
     def draws(self, model, count, seed):
         """Keywords of binaries, and weights in Gpc^3 yr. `model` only guides where they lie."""
@@ -62,13 +63,24 @@ class Sources(NamedTuple):
         weights = model.observing_time * volume * width / share / count
         return masses | spins | {"redshift": z, "cos_inclination": 2 * cosine - 1}, weights
 
-    def direct_vt(self, network, model, *, count=4096, sets=4, **angles):
+    def direct_vt(self, network, model, *, count=4096, sets=4):
         """With its relative error, from the scatter of independent sets."""
         each = []
         for seed in range(1, sets + 1):
             binaries, weights = self.draws(model, count, seed)
-            each.append(weights @ network.simulate(**binaries | angles, seed=seed, trials=32))
+            each.append(weights @ network.simulate(**binaries, seed=seed, trials=32))
         return np.mean(each), np.std(each, ddof=1) / np.mean(each) / np.sqrt(sets)
+
+    def oriented_ratio(self, network, model, *, count=512, sets=4, **angles):
+        """VT at fixed angles over that of direct simulation of the same draws, and its error."""
+        each = []
+        for seed in range(1, sets + 1):
+            binaries, weights = self.draws(model, count, seed)
+            found = network.simulate(**binaries | angles, seed=seed, trials=64)
+            del binaries["cos_inclination"]
+            each.append([weights @ oriented(model).pdet(**binaries | angles), weights @ found])
+        ours, direct = np.transpose(each)
+        return ours.sum() / direct.sum(), np.std(ours / direct, ddof=1) / np.sqrt(sets)
 
 
 def _within(ends, uniform):

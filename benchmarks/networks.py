@@ -4,13 +4,11 @@ import argparse
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 
 import jaxpdet
 from benchmarks import real_runs
-from benchmarks.direct import POPULATIONS, Sources, far
+from benchmarks.direct import POPULATIONS, far
 from benchmarks.harness import print_table
-from jaxpdet.detectors import oriented
 from jaxpdet.detectors.orientation import simulated_run
 from jaxpdet.model.shipped import FORECASTS
 from scripts.make_networks import network_of
@@ -39,21 +37,13 @@ def real():
         print_table(["Class and chirp masses", "Rescaled model / real", "Found"], rows)
 
 
-def term_vt(sources: Sources, term, **angles):
-    """At fixed angles, as point masses."""
-    if "declination" in angles:
-        angles["sin_declination"] = np.sin(angles.pop("declination"))
-    population = sources.population(**{name: dist.Delta(x) for name, x in angles.items()})
-    return float(np.exp(term.log_vt(population)))
-
-
 def direct():
     columns = {}
     for name in FORECASTS:
         model, network = jaxpdet.load(name), network_of(f"{name}-v1", DATA / "noise")
         for label, sources in (POPULATIONS | {"far": far(name)}).items():
             expected, error = sources.direct_vt(network, model)
-            ratio = term_vt(sources, sources.term(model)) / expected
+            ratio = np.exp(sources.term(model).log_vt(sources.population())) / expected
             columns.setdefault(label, []).append(f"{ratio:.3f} ± {error:.3f}")
     print_table(["Population", *FORECASTS], [[label, *row] for label, row in columns.items()])
 
@@ -64,12 +54,8 @@ def angles():
         model = simulated_run(name) if name == "o3" else jaxpdet.load(name)
         network = network_of(model.name, DATA / "noise")
         for label in ("neutron stars", "neutron star and black hole", "heavy"):
-            sources, cells = POPULATIONS[label], []
-            term = sources.term(oriented(model))
-            for given in ANGLES:
-                expected, error = sources.direct_vt(network, model, count=1024, **given)
-                cells.append(f"{term_vt(sources, term, **given) / expected:.3f} ± {error:.3f}")
-            rows.append([name, label, *cells])
+            ratios = [POPULATIONS[label].oriented_ratio(network, model, **x) for x in ANGLES]
+            rows.append([name, label, *("{:.3f} ± {:.3f}".format(*pair) for pair in ratios)])
     print_table(["Network", "Population", *map(str, ANGLES)], rows)
 
 

@@ -120,9 +120,6 @@ def test_a_wrong_angle_is_named_or_is_nan():
 @pytest.mark.parametrize("label", ["neutron stars", "heavy"])
 def test_volumes_by_angle_are_those_of_direct_simulation(data, float64, label):
     model, network = jaxpdet.load("o5"), network_of("o5-v1", data / "noise")
-    sources = POPULATIONS[label]
-    rows, weights = sources.draws(model, 2048, seed=5)
-    del rows["cos_inclination"]
     for angles in ({"cos_inclination": 0.35}, {"cos_inclination": -1.0, "declination": 1.2}):
-        expected = weights @ network.simulate(**rows, **angles, trials=64, seed=0)
-        assert weights @ oriented(model).pdet(**rows, **angles) == pytest.approx(expected, rel=0.05)
+        ratio, _ = POPULATIONS[label].oriented_ratio(network, model, **angles)
+        assert ratio == pytest.approx(1, abs=0.05)
