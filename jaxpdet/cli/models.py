@@ -11,6 +11,8 @@ from jaxpdet.model.coefficients import flatten
 from jaxpdet.model.model import Model
 from jaxpdet.model.shipped import RECOMMENDED, frozen_names, load, shipped_model
 
+_MOST_SHOWN = 1000  # only a simulated network has more coefficients
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -55,6 +57,8 @@ def _show(model: Model) -> None:
         ([name, f"{low:.4g}", f"{high:.5g}"] for name, (low, high) in ranges),
     )
     print()
+    if (count := len(model.coefficient_names)) > _MOST_SHOWN:
+        return print(f"It has {count:,} coefficients, which --json lists.")
     print_coefficients(model)
 
 

@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("--duty-factor", "SHARE", "the share of the time that a detector observes (default: 1)"),
         ("--noise-kind", "KIND", f"{' or '.join(KINDS)}, where a file's numbers do not tell"),
         ("--noise-column", "COLUMN", "by name or position from 0, where a file has several"),
+        ("--key", "KEY", "the dataset of an HDF5 file that holds several"),
     ):
         add(flag, action="append", metavar=f"[NAME=]{value}", help=f"{meaning}; for one or all")
     add(
@@ -83,6 +84,8 @@ def _site(text: str) -> Site:
     if len(cells) != 4:
         raise InputError("expected four angles in degrees, with commas between them.")
     latitude, longitude, x_arm, y_arm = (math.radians(float(cell)) for cell in cells)
+    if abs(latitude) > math.pi / 2:
+        raise InputError("the latitude comes first, and must be within 90 degrees of 0.")
     triangle = text.endswith(",triangle")
     return Site(latitude=latitude, longitude=longitude, x_arm=x_arm, y_arm=y_arm, triangle=triangle)
 
@@ -95,13 +98,17 @@ def _detectors(arguments: argparse.Namespace) -> list[Detector]:
     duty = _by_name("--duty-factor", arguments.duty_factor, names, float)
     kinds = _by_name("--noise-kind", arguments.noise_kind, names, str)
     columns = _by_name("--noise-column", arguments.noise_column, names, str)
+    keys = _by_name("--key", arguments.key, names, str)
     sites = _by_name("--site-degrees", arguments.site_degrees, names, _site)
     return [
         Detector(
             name=name,
             # A shell does not expand ~ after an equals sign.
             noise=read_noise(
-                Path(file).expanduser(), kind=kinds.get(name), column=columns.get(name)
+                Path(file).expanduser(),
+                kind=kinds.get(name),
+                column=columns.get(name),
+                key=keys.get(name),
             ),
             duty_factor=duty.get(name, 1.0),
             site=sites.get(name),

@@ -26,7 +26,6 @@ from jaxpdet.model.model import Model
 
 BINARIES = 24_576
 _FEWEST_BINARIES = 2**10
-_Z_MAX = 50.0
 # Total masses. The domain may pass the simulation, beyond which next to nothing is seen.
 _LIGHTEST, _HEAVIEST = 1.0, 1e4
 _DISTANCES, _DISTANCES_BY_ANGLE = 32, 3
@@ -144,7 +143,7 @@ def _fit_angles(
 
 def _domain(simulated: MassRange) -> Domain:
     heaviest = max(simulated[1], _HEAVIEST)
-    farthest = float(host_distances(Cosmology(), _Z_MAX).luminosity_distance)
+    farthest = float(host_distances(Cosmology(), form.Z_MAX).luminosity_distance)
     # Only detector-frame masses matter, so the source frame sets no further limit.
     return Domain(
         mass_1_source=(0.0, heaviest),

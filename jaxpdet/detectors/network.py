@@ -53,6 +53,11 @@ class Detector:
                 f"Unknown site {site!r}. Choose one of {', '.join(SITES)}, or give its position "
                 "and arms with --site-degrees (site=Site(...) in Python)."
             )
+        if self.name == "ET" and isinstance(site, Site) and not site.triangle and site._is_narrow:
+            raise InputError(
+                "This ET has arms at 60 degrees, but only one interferometer. Add ,triangle to "
+                "--site-degrees (triangle=True in Python), or give it another name."
+            )
         if not _is_number(self.duty_factor) or not 0 < self.duty_factor <= 1:
             raise InputError(
                 f"The duty factor of {self.name} must be a fraction in (0, 1]; got "

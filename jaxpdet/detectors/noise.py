@@ -19,6 +19,7 @@ _MPC_SECONDS = 3.085677581491367e19 / SPEED_OF_LIGHT
 QUIETEST_AMPLITUDES = (1e-27, 2e-21)
 _HIGHEST_FREQUENCY = 2048.0
 _MEASURED_FROM = 10.0  # below this, LVK data are not calibrated, and filters hide the noise
+_DEAF = 25  # times the least noise. At 10 Hz, ET and CE are below this, and LIGO is above
 _ROLL_OFF = 0.75  # of the Nyquist frequency
 _HORIZON_OVER_RANGE = 2.2648
 _SMOOTH_POINTS = 8192
@@ -96,8 +97,7 @@ class Band:
         f, amplitude = curve.frequency, curve.amplitude
         first, last = np.flatnonzero((amplitude > 0) & (f > 0))[[0, -1]]  # zeros pad some files
         if lowest_frequency is None:
-            # A design starts where it means to. A measured spectrum starts near 0 Hz.
-            lowest_frequency = _MEASURED_FROM if f[first] < 1 or _is_even(f) else 0.0
+            lowest_frequency = _default_start(curve, f[first])
         self.low, self.high = max(lowest_frequency, f[first]), min(_HIGHEST_FREQUENCY, f[last])
         if amplitude[last] < np.nanmedian(amplitude[(f >= f[last] / 2) & (f <= f[last])]) / 2:
             self.high = min(self.high, _ROLL_OFF * f[last])  # an anti-aliasing filter
@@ -110,7 +110,8 @@ class Band:
             row = used.start + bad.argmax()
             raise InputError(
                 f"{curve.label}, row {row + 1}: the noise at {f[row]:g} Hz must be positive; got "
-                f"{amplitude[row]:g}. Write inf for a frequency that is not to be used."
+                f"{amplitude[row]:g}. Write inf for a frequency that is not to be used. A power "
+                "that was stored in float32 has underflowed to 0."
             )
         # The curve's own points resolve its lines, and the others its slopes.
         given, low, high = np.log(f[used]), math.log(self.low), math.log(self.high)
@@ -122,6 +123,24 @@ class Band:
     def weights(self, edges: Float[np.ndarray, "*rows edges"]) -> Float[np.ndarray, "*rows bins"]:
         """4 times the integral of f^(-7/3) / PSD between neighbouring frequencies."""
         return np.diff(np.interp(np.log(edges), self._log_f, self._below), axis=-1)
+
+
+def _default_start(curve: NoiseCurve, first: float) -> float:
+    """A design starts where it means to. A measured spectrum starts near 0 Hz."""
+    f, amplitude = curve.frequency, curve.amplitude
+    low = max(_MEASURED_FROM, first) if first < 1 or _is_even(f) else first
+    if len(above := amplitude[(f >= low) & (f <= 4 * low) & (amplitude > 0)]) == 0:
+        return low
+    if above[0] < np.median(above) / 2:
+        doubt = f"falls towards {low:g} Hz, as if its data were high-pass filtered"
+    elif low > first and above[0] < _DEAF * quietest(f, amplitude):
+        doubt = f"starts near 0 Hz, as a measured spectrum does, but is still quiet at {low:g} Hz"
+    else:
+        return low
+    raise InputError(
+        f"{curve.label} {doubt}. Say from where it holds, with --lowest-frequency "
+        "(lowest_frequency= in Python)."
+    )
 
 
 def _is_even(frequency: Floats) -> bool:

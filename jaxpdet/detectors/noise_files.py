@@ -3,6 +3,7 @@
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,11 @@ _MAX_ROWS = 20_000_000
 
 
 def read_noise(
-    path: PathLike, *, kind: str | None = None, column: str | int | None = None
+    path: PathLike,
+    *,
+    kind: str | None = None,
+    column: str | int | None = None,
+    key: str | None = None,
 ) -> NoiseCurve:
     """A noise curve from a table of frequency in Hz and strain noise.
 
@@ -38,6 +43,7 @@ def read_noise(
         kind: "amplitude" (per root Hz) or "power" (per Hz). By default the size of the numbers
             tells, and the header must not say otherwise.
         column: that of the noise, by name or by position from 0, in a file that has several.
+        key: the dataset of an HDF5 file that holds several, such as "C01/psds/H1".
     """
     if kind not in (None, *KINDS):
         raise InputError(f"kind must be {listed(KINDS)}; got {kind!r}.")
@@ -46,7 +52,7 @@ def read_noise(
             f"Expected the path of a noise file; got {type(path).__name__}. For arrays, use "
             "NoiseCurve(frequency=..., amplitude=...)."
         )
-    with open_table(path, expected=[column]) as table:
+    with open_table(path, key=key, expected=[column]) as table:
         positions = _columns(table, column)
         frequency, noise = _numbers(table, positions)
         label, (frequency_name, name) = table.label, (table.header[k] for k in positions)
@@ -67,7 +73,14 @@ def _columns(table: Table, column: str | int | None) -> tuple[int, int]:
     header, cells = table.header, next(every_block(table, range(len(table.header)))).cells
     # A column with no name is an index; one with no cells follows a separator that ends each line.
     named = [k for k, name in enumerate(header) if name and any(map(_is_filled, cells[k]))] or [0]
-    frequency = next((k for k in named if _FREQUENCY.fullmatch(header[k])), named[0])
+    frequency = next((k for k in named if _FREQUENCY.fullmatch(header[k])), None)
+    if frequency is None:
+        frequency = named[0]
+        if len({_as_frequencies(table, cells[k]) for k in named} - {None}) > 1:
+            raise InputError(
+                f"{table.label} has several columns that could be the frequency. Name the right "
+                "one frequency in a header, or remove the others."
+            )
     others = [k for k in named if k != frequency]
     if not others:
         raise InputError(f"{table.label} needs two columns: frequency in Hz, and noise.")
@@ -80,6 +93,15 @@ def _columns(table: Table, column: str | int | None) -> tuple[int, int]:
             f"{choices}."
         )
     return frequency, chosen[0]
+
+
+def _as_frequencies(table: Table, cells: Any) -> bytes | None:
+    """The numbers of a column, if they rise and are too large to be noise."""
+    try:
+        values = to_numbers(cells, decimal_comma=table.decimal_comma)
+    except BadCellError:
+        return None
+    return values.tobytes() if values[-1] > 1 and (np.diff(values) > 0).all() else None
 
 
 def _is_filled(cell: object) -> bool:

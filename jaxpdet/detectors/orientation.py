@@ -1,7 +1,6 @@
 """Any model, by inclination and declination."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from functools import cache, partial
 from pathlib import Path
@@ -21,7 +20,13 @@ from jaxpdet.model import inputs
 from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.forms.combined import Combined
 from jaxpdet.model.forms.network import Simulated
-from jaxpdet.model.forms.oriented import Oriented, has_angles, log_pdet_by_angle
+from jaxpdet.model.forms.oriented import (
+    Oriented,
+    has_angles,
+    in_chunks,
+    log_pdet_by_angle,
+    patterns_of,
+)
 from jaxpdet.model.forms.pattern import AVERAGE_NODES, Pattern, half_rule
 from jaxpdet.model.inputs import BinaryKeywords
 from jaxpdet.model.model import Model, _has_nan, _split
@@ -30,12 +35,13 @@ from jaxpdet.model.storage import read_model
 SIMULATED_RUNS = Path(__file__).parent / "runs"
 RUNS = ("o1", "o2", "o3", "o4a", "o4b")
 _HALVES = {"o3a": "o3", "o3b": "o3"}
-_CHUNK = 2**12
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class OrientedModel(Model):
     """A `Model` whose pdet also takes angles. Get one from `oriented`."""
+
+    _takes_angles = True
 
     def pdet(
         self,
@@ -87,11 +93,10 @@ def _log_pdet(
         name: jnp.asarray(values[name], distance.dtype) for name in values.keys() & inputs.ANGLES
     }
 
-    def of(row: tuple[Binary, Array, dict[str, Array]]) -> Array:
+    def of(binary: Binary, distance: Array, angles: dict[str, Array]) -> Array:
         cosines: Values
         sines: Values
         (cosines, first), (sines, second) = map(half_rule, AVERAGE_NODES)
-        binary, distance, angles = row
         if "cos_inclination" in angles:
             cosines, first = angles["cos_inclination"][..., None], np.ones(1)
         if "declination" in angles:
@@ -101,19 +106,7 @@ def _log_pdet(
         top = jax.lax.stop_gradient(logs.max(axis=(-2, -1)))
         return top + jnp.log((weights * jnp.exp(logs - top[..., None, None])).sum(axis=(-2, -1)))
 
-    rows = binary, distance, given
-    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(rows)))
-    if math.prod(np.broadcast_shapes(*map(np.shape, (*binary, distance)))) <= _CHUNK:
-        result = of(rows)
-    else:  # each binary takes hundreds of numbers along the way
-        size = math.prod(shape)
-
-        def in_chunks(column: Array) -> Array:  # of one size, so as to compile only one
-            flat = jnp.broadcast_to(column, shape).ravel()
-            return jnp.pad(flat, (0, -size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
-
-        chunks = jax.lax.map(jax.checkpoint(of), jax.tree.map(in_chunks, rows))
-        result = chunks.ravel()[:size].reshape(shape)
+    result = in_chunks(of, binary, distance, given)
     return jnp.where(inputs.are_physical(values), jnp.minimum(result, 0), jnp.nan)
 
 
@@ -142,6 +135,8 @@ def oriented(model: Model, *, like: Model | str | None = None) -> OrientedModel:
         )
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
     fields["form"] = _with_patterns(model.form, model.name, model.provenance, fallback)
+    if fallback is not None and fallback not in patterns_of(fields["form"], model.coefficients):
+        raise InputError(f"{model.name} already says which detectors it describes. Remove like=.")
     return OrientedModel(**fields)
 
 

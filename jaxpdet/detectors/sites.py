@@ -38,12 +38,20 @@ class Site:
                     f"degrees) of 0; got {value!r}."
                 )
             object.__setattr__(self, name, float(value))
-        opening = math.degrees(abs(math.remainder(self.x_arm - self.y_arm, math.tau)))
-        if not 10 <= opening <= 170 or (self.triangle and abs(opening - 60) > 1):
+        if not 10 <= self._opening <= 170 or (self.triangle and not self._is_narrow):
             raise InputError(
                 f"The arms must be {'60' if self.triangle else '10 to 170'} degrees apart; got "
-                f"{opening:.4g}."
+                f"{self._opening:.4g}."
             )
+
+    @property
+    def _opening(self) -> float:
+        return math.degrees(abs(math.remainder(self.x_arm - self.y_arm, math.tau)))
+
+    @property
+    def _is_narrow(self) -> bool:
+        """Whether the arms are those of a triangle."""
+        return abs(self._opening - 60) <= 1
 
     def _tensors(self) -> Float[np.ndarray, "interferometers 3 3"]:
         """(xx - yy) / 2, in axes that are fixed to the Earth."""

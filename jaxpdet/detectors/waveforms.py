@@ -14,6 +14,8 @@ WAVEFORM = "IMRPhenomXPHM"
 _LAST_FREQUENCY = 0.3  # over the total mass: the model is zero above it
 _REFERENCE_FREQUENCY = 20.0
 _LAST_ORBIT = 0.02  # over the total mass
+# With spin, LALSuite's amplitude jumps by up to a half at exactly equal masses.
+_LEAST_DIFFERENCE = 1e-9
 
 
 class Signals(NamedTuple):
@@ -52,6 +54,8 @@ def overlaps(
         zip(*signals, strict=True)
     ):
         advance(1)
+        if abs(mass_2 - mass_1) < _LEAST_DIFFERENCE * mass_1:
+            mass_2 = mass_1 * (1 - _LEAST_DIFFERENCE)
         seconds = (mass_1 + mass_2) * SOLAR_MASS_SECONDS
         if (last := min(highest, _LAST_FREQUENCY / seconds)) <= lowest * 1.001:
             continue

@@ -57,7 +57,10 @@ def _rescaled(
     provenance: dict[str, Any],
 ) -> Model:
     if not isinstance(model.form, SigmoidForm):
-        raise InputError(f"{model.name} combines several runs. Rescale the model of one run.")
+        raise InputError(
+            f"{model.name} has the {model.form.name} form. Only the plain fit of one run can be "
+            "rescaled: not one that combines several runs, is oriented, or is a simulated network."
+        )
     if not (0 < target < math.inf and 0 < observing_time < math.inf):
         raise InputError(
             "The count or volume to match, and the time, must be positive; got"

@@ -84,6 +84,7 @@ class Model:
     name: str = "unnamed"
     provenance: Mapping[str, Any] = field(default_factory=dict)
     uncertainty: Uncertainty | None = None
+    _takes_angles = False
 
     def __post_init__(self) -> None:
         if not 0 < self.observing_time < math.inf:

@@ -114,18 +114,21 @@ def spin_factor(model: Model) -> Figure:
     figure, (axis,) = panels(1, 1, titled(model, "spin factor, equal masses"))
     total, spins = _masses(model)[:, None], _spins(model)
     factor = np.asarray(model.dmid(**binaries(total, 1.0, spins)) / model.dmid(**binaries(total)))
-    reach = max(np.abs(np.log(factor)).max(), 0.05)
+    # Where a signal leaves the band the factor is huge, and would take the whole scale.
+    shown = np.clip(np.log(factor), -1.5, 1.5)
+    reach = max(np.abs(shown).max(), 0.05)
     label = r"$\ln\,[d_\mathrm{mid} / d_\mathrm{mid}(\chi_\mathrm{eff} = 0)]$"
     edge = np.ceil(reach * 10) / 10
     _filled(
         axis,
         spins,
         total,
-        np.log(factor),
+        shown,
         label,
         levels=np.linspace(-edge, edge, 21),
         cmap="RdBu_r",
     )
+    axis.locator_params(axis="x", nbins=5)
     axis.set(yscale="log", xlabel=LABELS["chi_eff"], ylabel=LABELS["total_mass_detector"])
     return figure
 

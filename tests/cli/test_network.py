@@ -32,7 +32,8 @@ def test_shows_the_ranges_at_once(command, files):
     [
         ((), "Unknown site 'X'"),
         (("--site-degrees", "X=1,2,3"), "four angles"),
-        (("--site-degrees", "X=116,-31,10,100"), "latitude"),
+        (("--site-degrees", "X=116,-31,10,100"), "within 90 degrees"),
+        ((*SITE, "--key", "X=psd"), "psd.csv"),
         ((*SITE, "--duty-factor", "L1=0.5"), "each of H1, X at most once"),
         ((*SITE, "--duty-factor", "most"), "--duty-factor most"),
         ((*SITE, "--noise-kind", "amplitude"), "psd.csv is quietest at"),
@@ -45,6 +46,12 @@ def test_a_mistake_gets_one_message(command, files, words, message):
     status, out, err = command("network", *files, *words)
     assert (status, out) == (1, "")
     assert message in err
+
+
+def test_a_moved_triangle_stays_one(command, tmp_path):
+    detector = "--detector", f"ET={write(tmp_path / 'asd.txt')}", "--site-degrees"
+    assert "Add ,triangle" in command("network", *detector, "ET=40.5,9.4,0,60")[2]
+    assert command("network", *detector, "ET=40.5,9.4,0,60,triangle")[0] == 0
 
 
 @pytest.mark.slow

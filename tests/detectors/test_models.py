@@ -11,6 +11,7 @@ from benchmarks.direct import POPULATIONS, far
 from jaxpdet.detectors.orientation import RUNS, oriented, simulated_run
 from jaxpdet.kernels.quadrature import panel_rule
 from jaxpdet.model.shipped import FORECASTS
+from jaxpdet.population.forecast.volume import unchecked_volume
 from scripts.make_networks import make, network_of
 
 
@@ -88,6 +89,15 @@ def test_the_term_and_the_volumes_reach_a_redshift_of_50(float64):
         redshift_integral(model, z, mass_1_source=30, mass_2_source=30) for z in (20, 50)
     )
     assert near < 0.98 * whole
+
+
+def test_a_real_run_does_not_shorten_the_volume_of_a_forecast():
+    parts = jaxpdet.load("o3"), jaxpdet.load("et")
+    both, *each = (
+        model.observing_time * unchecked_volume(model, mass_1_source=30, mass_2_source=30)
+        for model in (jaxpdet.combine(parts), *parts)
+    )
+    assert both == pytest.approx(float(sum(each)), rel=1e-4)
 
 
 def test_works_with_a_real_fit_in_a_table_and_under_jit(float64):

@@ -183,3 +183,11 @@ def test_only_waveforms_need_the_extra(monkeypatch):
         fit_network(network(), observing_time=1.0)
     model = jaxpdet.detectors.oriented(jaxpdet.load("et"))
     assert 0 < model.pdet(**BINARY, redshift=3.0, cos_inclination=0.5) < 1
+
+
+@pytest.mark.parametrize("chi_eff", [-0.95, 0.95])
+def test_equal_masses_are_the_limit_of_unequal_ones(chi_eff):
+    network = Network(detectors={"H1": curve()}, snr_threshold=10)
+    masses = {"mass_1_detector": 60.0, "mass_2_detector": np.array([60.0, 59.99])}
+    equal, near = network.snrs(**masses, **PLACE, chi_eff=chi_eff, luminosity_distance=1e3)["H1"]
+    assert equal == pytest.approx(near, rel=1e-3)

@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 
@@ -85,6 +86,37 @@ def test_the_filters_of_a_measured_spectrum_are_not_taken_for_sensitivity():
     filtered = true * np.where(f < 8, 1e-7, 1) * np.where(f > 900, 1e-4, 1)
     ranges = [NoiseCurve(frequency=f, amplitude=x).neutron_star_range() for x in (true, filtered)]
     assert ranges == pytest.approx([curve().neutron_star_range()] * 2, rel=2e-3)
+
+
+def test_asks_where_a_band_starts_if_that_is_in_doubt(data):
+    design, f = read_noise(data / "noise" / "et-10km.txt.gz"), np.arange(1, 2048.0)
+    resampled = NoiseCurve(frequency=f, amplitude=np.interp(f, design.frequency, design.amplitude))
+    with pytest.raises(InputError, match=r"still quiet at 10 Hz.*--lowest-frequency"):
+        resampled.neutron_star_range()
+    assert resampled.neutron_star_range(lowest_frequency=1) == pytest.approx(
+        design.neutron_star_range(), rel=0.02
+    )
+    filtered = NoiseCurve(frequency=f, amplitude=amplitude(f) / np.hypot(1, (20 / f) ** 8))
+    with pytest.raises(InputError, match="high-pass"):
+        filtered.neutron_star_range()
+
+
+def test_an_index_is_not_taken_for_the_frequency(tmp_path):
+    columns = [np.arange(len(FREQUENCY)), FREQUENCY, amplitude()]
+    with pytest.raises(InputError, match="could be the frequency"):
+        read_noise(write(tmp_path / "a.txt", columns), column=2)
+    named = read_noise(write(tmp_path / "b.txt", columns, header="row f asd"), column=2)
+    np.testing.assert_allclose(named.frequency, FREQUENCY)
+
+
+def test_a_spectrum_in_a_release_of_posteriors(tmp_path):
+    with h5py.File(tmp_path / "event.h5", "w") as file:
+        for site, scale in (("H1", 1), ("L1", 4)):
+            file[f"C01/psds/{site}"] = np.transpose([FREQUENCY, scale * amplitude() ** 2])
+    with pytest.raises(InputError, match="--key"):
+        read_noise(tmp_path / "event.h5")
+    noise = read_noise(tmp_path / "event.h5", key="C01/psds/L1")
+    np.testing.assert_allclose(noise.amplitude, 2 * amplitude())
 
 
 def test_a_range_is_the_integral_of_the_inspiral():

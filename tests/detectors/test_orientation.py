@@ -103,6 +103,8 @@ def test_a_fit_that_names_no_run_needs_to_be_told():
     assert (
         oriented(unknown, like=jaxpdet.load("et")).form.pattern == jaxpdet.load("et").form.pattern
     )
+    with pytest.raises(InputError, match="Remove like="):
+        oriented(jaxpdet.load("o3"), like="o4a")
     with pytest.raises(InputError, match="like must be"):
         oriented(unknown, like=jaxpdet.load("o3"))
 
@@ -113,6 +115,10 @@ def test_a_wrong_angle_is_named_or_is_nan():
         model.pdet(**BINARY, declination=45.0)
     with pytest.raises(InputError, match=r"oriented\(model\)"):
         jaxpdet.load("o3").pdet(**BINARY, cos_inclination=1.0)
+    with pytest.raises(InputError, match="as cos_inclination and declination"):
+        model.pdet(**BINARY, theta_jn=1.0)
+    with pytest.raises(InputError, match="predict averages over all angles"):
+        jaxpdet.predict(model, {key: [x] for key, x in (BINARY | {"declination": 0.1}).items()})
     assert jnp.isnan(jax.jit(lambda c: model.pdet(**BINARY, cos_inclination=c))(2.0))
 
 

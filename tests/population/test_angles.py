@@ -130,6 +130,8 @@ def test_what_cannot_take_angles_says_so():
         plain.log_vt(**keywords)
     with pytest.raises(InputError, match="no angles"):
         mock_catalog(term(), **keywords, size=5, seed=0)
+    with pytest.raises(InputError, match=r"distribution reaches 1\.57"):
+        jaxpdet.Population(masses=MASSES, sin_declination=dist.Uniform(0.0, np.pi / 2))
     with pytest.raises(InputError, match="cannot depend on z"):
         jaxpdet.Population(masses=MASSES, cos_inclination=lambda c, z: c * z)
     with pytest.raises(InputError, match="argument dec would be given sin_declination"):

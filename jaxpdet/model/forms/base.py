@@ -48,6 +48,11 @@ class Form(ABC):
         """How many nodes in distance its integral needs, relative to a fit to real searches."""
         return 1.0
 
+    @property
+    def least_z_max(self) -> float:
+        """How far its volumes go by default, even if the domain of its model ends sooner."""
+        return 3.0  # as far as any LVK campaign has injected
+
     @abstractmethod
     def start(self) -> dict[str, Any]:
         """Every coefficient at a neutral value, from which a fit sets out."""

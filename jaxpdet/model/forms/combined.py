@@ -46,6 +46,10 @@ class Combined(Form):
     def sharpness(self) -> float:
         return max(run.form.sharpness for run in self.runs)
 
+    @property
+    def least_z_max(self) -> float:
+        return max(run.form.least_z_max for run in self.runs)
+
     def start(self) -> dict[str, Any]:
         return {
             f"{run.label}/{name}": value

@@ -18,6 +18,7 @@ from jaxpdet.model.forms.surfaces import Place, Surface
 
 _KNOTS = (-2.2, -1.3, -0.7, -0.3, 0.0, 0.3, 0.55, 0.8, 1.05, 1.4)
 _SLOPES = (2.4, 2.6, 2.8, 2.9, 3.0, 3.4, 4.5, 7.0, 14.0, 25.0)  # where the coefficients are 0
+Z_MAX = 50.0
 SURFACES = {
     "reach": Surface(48, "1 e r s ss c p"),
     "reach_detail": Surface(
@@ -88,6 +89,10 @@ class Simulated(Form):
     @property
     def sharpness(self) -> float:
         return 2.25  # an SNR cut ends at a horizon
+
+    @property
+    def least_z_max(self) -> float:
+        return Z_MAX
 
     def start(self) -> dict[str, Any]:
         return {name: np.zeros(surface.size) for name, surface in SURFACES.items()}

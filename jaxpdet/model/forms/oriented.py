@@ -1,12 +1,14 @@
 """pdet by inclination and declination: any form, with the pattern of a simulated network."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -15,6 +17,8 @@ from jaxpdet.model.forms.base import FORMS, Coefficients, Form
 from jaxpdet.model.forms.combined import Combined, log_add
 from jaxpdet.model.forms.network import Simulated
 from jaxpdet.model.forms.pattern import Pattern
+
+_CHUNK = 2**12
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class Wrapper(Form):
     @property
     def sharpness(self) -> float:
         return self.inner.sharpness
+
+    @property
+    def least_z_max(self) -> float:
+        return self.inner.least_z_max
 
     def start(self) -> dict[str, Any]:
         return self.inner.start()
@@ -83,6 +91,30 @@ def _runs(
             yield from _runs(own_form, own, share * own_share)
     else:
         yield share, form, c
+
+
+def patterns_of(form: Form, c: Coefficients) -> list[Pattern]:
+    return [run.pattern for _, run, _ in _runs(form, c)]
+
+
+def in_chunks(function: Callable[..., Array], binary: Binary, distance: Array, *more: Any) -> Array:
+    """A function of arguments that broadcast, with bounded memory. It may add last axes.
+
+    By angle, each binary takes hundreds of numbers along the way.
+    """
+    rows = binary, distance, *more
+    if math.prod(np.broadcast_shapes(*map(np.shape, (*binary, distance)))) <= _CHUNK:
+        return function(*rows)
+    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(rows)))
+    size = math.prod(shape)
+
+    def chunks(column: Array) -> Array:  # of one size, so as to compile only one
+        flat = jnp.broadcast_to(column, shape).ravel()
+        return jnp.pad(flat, (0, -size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+
+    result = jax.lax.map(jax.checkpoint(lambda row: function(*row)), jax.tree.map(chunks, rows))
+    added = result.shape[2:]
+    return result.reshape(-1, *added)[:size].reshape(*shape, *added)
 
 
 def log_pdet_by_angle(

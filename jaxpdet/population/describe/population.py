@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.arrays import is_traced, log_weighted_sum, on_device
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
-from jaxpdet.population.describe.distributions import is_distribution
+from jaxpdet.population.describe.distributions import DistributionPart, is_distribution
 from jaxpdet.population.describe.factors import (
     CONDITIONS,
     Density,
@@ -268,6 +268,13 @@ def _angles(population: Population) -> tuple[Factor, ...]:
                 f"{factor.label} cannot depend on {', '.join(factor.given)}. Use a mixture of "
                 "populations, each with its own."
             )
+        ends = factor.function.edges if isinstance(factor.function, DistributionPart) else []
+        for end in (float(np.max(np.abs(x))) for x in ends if not is_traced(x)):
+            if 1 + 1e-6 < end < math.inf:
+                raise InputError(
+                    f"{factor.label} lies in [-1, 1], but its distribution reaches {end:g}. Give "
+                    "the density of the cosine or sine, and not of the angle."
+                )
     return factors
 
 

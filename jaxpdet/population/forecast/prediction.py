@@ -92,6 +92,11 @@ class Request:
         spins: str | None,
         weighted: bool = False,
     ) -> Choice:
+        if self.model._takes_angles and (angles := set(table.header) & set(inputs.ANGLES)):
+            raise InputError(
+                f"predict averages over all angles, but {table.label} has {min(angles)}. To use "
+                "it, call the oriented model's pdet; to ignore it, pass the plain model."
+            )
         own_distance = self.quantity == "pdet" and self.redshift is None
         extras = ["weight"] if weighted else []
         choice = choose_columns(

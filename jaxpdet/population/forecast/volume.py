@@ -22,7 +22,6 @@ NODES = 128
 # The rule is even in ln z above this redshift and in z below it. pdet falls over a fixed span of
 # ln z, so one set of nodes serves every mass, and distances are computed once for all binaries.
 _KNEE = 3e-3
-_USUAL_Z_MAX = 3.0  # as far as any LVK campaign has injected
 
 
 class Integral(NamedTuple):
@@ -37,7 +36,7 @@ class Integral(NamedTuple):
 def default_z_max(model: Model) -> Array:
     # Not the edge of the domain alone: that of several runs is the edge of the least sensitive.
     edge = Cosmology().redshift_at_luminosity_distance(model.domain.luminosity_distance[1])
-    return jnp.maximum(edge, _USUAL_Z_MAX)
+    return jnp.maximum(edge, model.form.least_z_max)
 
 
 def _shells(integral: Integral, values: Mapping[str, ArrayLike]) -> tuple[dict[str, Any], Array]:
@@ -111,7 +110,8 @@ def sensitive_volume(
     Args:
         mass_1_source, mass_2_source: source-frame masses in Msun, in either order.
         kappa: 0 is a rate that is constant per comoving volume.
-        z_max: by default 3, or the greatest redshift of the model's domain if that is more.
+        z_max: by default 3, or the greatest redshift of the model's domain if that is more. It is
+            50 for a model that includes a simulated network.
         cosmology: by default that of the LVK injections.
         spins: as for `Model.pdet`. Without any, the binary does not spin.
     """

@@ -8,7 +8,7 @@ import dataclasses
 import math
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxpdet.errors import InputError
 from jaxpdet.kernels.arrays import Scalar, Values, contract, is_traced, xp
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.model.forms.base import Coefficients
-from jaxpdet.model.forms.oriented import Wrapper, has_angles, log_pdet_by_angle
+from jaxpdet.model.forms.oriented import Wrapper, has_angles, in_chunks, log_pdet_by_angle
 from jaxpdet.model.forms.pattern import AVERAGE_NODES, half_rule
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
@@ -43,6 +43,9 @@ class _AtNodes(Wrapper):
     counts: tuple[int, int]
 
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        return jnp.moveaxis(in_chunks(partial(self._at_nodes, c), binary, distance), -1, 0)
+
+    def _at_nodes(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
         pairs = zip(self.counts, AVERAGE_NODES, strict=True)
         cosines, sines = (half_rule(count or default) for count, default in pairs)
         logs = log_pdet_by_angle(self.inner, c, binary, distance, cosines[0][:, None], sines[0])
@@ -51,7 +54,7 @@ class _AtNodes(Wrapper):
             pdet = (pdet * cosines[1][:, None]).sum(axis=-2, keepdims=True)
         if not self.counts[1]:
             pdet = (pdet * sines[1]).sum(axis=-1, keepdims=True)
-        return jnp.moveaxis(pdet.reshape(*pdet.shape[:-2], -1), -1, 0)
+        return pdet.reshape(*pdet.shape[:-2], -1)
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,10 @@ class _Weighted(_AtNodes):
         return super().start() | {_WEIGHTS: np.zeros(math.prod(max(n, 1) for n in self.counts))}
 
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
-        return jnp.tensordot(c[_WEIGHTS], super().pdet(c, binary, distance), 1, precision="highest")
+        def weighted(binary: Binary, distance: Array) -> Array:
+            return jnp.dot(self._at_nodes(c, binary, distance), c[_WEIGHTS], precision="highest")
+
+        return in_chunks(weighted, binary, distance)
 
 
 def _node_weights(block: rules.Block, count: int) -> Float[Values, " count"]:

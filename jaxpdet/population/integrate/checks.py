@@ -52,7 +52,7 @@ def _blame(assessment: Assessment, error: float) -> str:
     errors = {axis: float(x) for axis, x in assessment.errors_by_axis().items()}
     worst = max(errors, key=errors.__getitem__)
     if errors[worst] > error / 20:
-        return f", mostly from the nodes in {worst}"
+        return f", mostly from the nodes in {worst}" + " and any angles" * (worst == "spins")
     return ", from a feature between the nodes or a density that is not normalised as declared"
 
 

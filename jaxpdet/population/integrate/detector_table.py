@@ -67,7 +67,7 @@ class DetectorTable(NamedTuple):
         log_distance = _even(math.log(near), math.log(far), steps["distance"])
 
         ratio, mass = np.exp(log_ratio)[:, None, None, None], mass[:, None]
-        series = np.array(
+        series = np.asarray(
             spin_series(model, layout.spins, mass, mass * ratio, np.exp(log_distance))
         )
         series[xp.abs(series) < 1e-20] = 0  # products that underflow are slow

@@ -28,7 +28,7 @@ from jaxpdet.population.integrate.spin_moments import SpinBasis
 from jaxpdet.population.integrate.windows import Box
 
 _MOST_CHI_EFF_TERMS = 17  # powers beyond this lose too many digits in float32
-_CHUNK = 2**14
+_CHUNK, _SLAB = 2**14, 2**19
 _MOST_BYTES_BY_ANGLE = 2e9  # making a table takes about three times its size
 
 
@@ -100,23 +100,19 @@ def pdet_at(model: Model, *columns: Values | float) -> Values:
     # Chunks of one size, so that a form is compiled once for all tables.
     chunks = [np.resize(np.broadcast_to(x, shape), (-(-size // _CHUNK), _CHUNK)) for x in columns]
     with on_the_spot():
-        for start, chunk in zip(range(0, size, _CHUNK), zip(*chunks, strict=True), strict=True):
-            part = np.asarray(evaluate(*chunk))[..., : size - start]
-            if not start:
-                result = _empty(part.shape[:-1], size)
-            result[..., start : start + _CHUNK] = part
-    return result.reshape(*result.shape[:-1], *shape)
+        parts = [evaluate(*chunk) for chunk in zip(*chunks, strict=True)]
+    return np.concatenate(parts, axis=-1)[..., :size].reshape(*parts[0].shape[:-1], *shape)
 
 
-def _empty(angles: tuple[int, ...], size: int) -> Floats:
-    needed = 8 * math.prod(angles) * size
+def _empty(shape: tuple[int, ...]) -> Floats:
+    angles, needed = shape[:-4], 8 * math.prod(shape)
     if angles and needed > _MOST_BYTES_BY_ANGLE:
         raise TooManyAnglesError(
             f"To sample a density in an angle, pdet is tabulated at {math.prod(angles)} angles, "
             f"which would take {needed / 1e9:.1f} GB here. Narrow mass_range, lower z_max or the "
             "resolution, or give a density in only one angle."
         )
-    return np.empty((*angles, size))
+    return np.empty(shape)
 
 
 def spin_series(
@@ -125,9 +121,23 @@ def spin_series(
     """The Chebyshev coefficients of pdet in spin. Arguments broadcast to (a, 1, b, c)."""
     chi_eff, chi_p = (spin[:, None, None] for spin in spins.nodes())
     series = np.kron(to_coefficients(spins.chi_eff), to_coefficients(spins.chi_p))[spins.kept]
-    pdet = pdet_at(model, mass_1, mass_2, chi_eff, chi_p, distance)
-    flat = contract("cn,znvm->zcvm", series, pdet.reshape(-1, *pdet.shape[-3:]))
-    return flat.reshape(*pdet.shape[:-3], *flat.shape[1:])
+
+    def of(mass_1: Values, mass_2: Values, distance: Values) -> Values:
+        pdet = pdet_at(model, mass_1, mass_2, chi_eff, chi_p, distance)
+        flat = contract("cn,znvm->zcvm", series, pdet.reshape(-1, *pdet.shape[-3:]))
+        return flat.reshape(*pdet.shape[:-3], *flat.shape[1:])
+
+    if is_traced(model, mass_1, mass_2, distance):
+        return of(mass_1, mass_2, distance)
+    # In slabs, since the arguments of a whole table take several times its memory.
+    columns = np.broadcast_arrays(mass_1, mass_2, distance)
+    count, step = len(columns[0]), max(_SLAB // (len(chi_eff) * columns[0][0].size), 1)
+    for start in range(0, count, step):
+        part = of(*(column[start : start + step] for column in columns))
+        if not start:
+            result = _empty((*part.shape[:-4], count, *part.shape[-3:]))
+        result[..., start : start + step, :, :, :] = part
+    return result
 
 
 def tabulate(
