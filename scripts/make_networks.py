@@ -1,4 +1,4 @@
-"""Make every shipped model that comes from noise curves, in about four minutes each.
+"""Make every shipped model that comes from noise curves, in a few minutes each.
 
     python scripts/make_networks.py NOISE OUT [NAME ...]
 
