@@ -1,5 +1,6 @@
 """Populations with a density in inclination or declination, against sums of the oriented pdet."""
 
+import dataclasses
 from functools import cache
 
 import jax
@@ -10,7 +11,7 @@ import pytest
 
 import jaxpdet
 from jaxpdet.detectors import oriented
-from jaxpdet.errors import InputError
+from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.kernels.quadrature import gauss_legendre
 from jaxpdet.population import Events, mock_catalog
 
@@ -45,6 +46,38 @@ def test_isotropy_changes_nothing():
     estimate = term().estimate(masses=MASSES, cos_inclination=lambda c: np.log(0.5))
     assert estimate.log_vt == pytest.approx(float(term().log_vt(masses=MASSES)), abs=2e-4)
     assert estimate.error < 2e-3
+
+
+def test_an_error_that_angles_do_not_change_counts_once():
+    coarse = dataclasses.replace(term(), resolution={"z": 0.3})
+    isotropic = float(coarse.estimate(masses=MASSES).error)
+    error = coarse.estimate(masses=MASSES, cos_inclination=dist.Uniform(-1.0, 1.0)).error
+    assert error == pytest.approx(isotropic, rel=0.1)
+
+
+def test_a_coarse_term_states_the_error_of_a_jet_and_warns():
+    coarse = dataclasses.replace(term(), resolution=0.4)
+    keywords = {"masses": MASSES, "cos_inclination": dist.Uniform(0.9, 1.0)}
+    estimate = coarse.estimate(**keywords)
+    assert 1e-3 < abs(estimate.log_vt - brute_force(cos_inclination=jet(0.9))) < estimate.error
+    with pytest.warns(JaxpdetWarning, match="quadrature error"):
+        coarse.log_vt(**keywords)
+
+
+def test_two_jets_as_a_function_are_a_share_of_all_mergers():
+    def log_vt(edge):
+        return term().log_vt(
+            masses=MASSES,
+            cos_inclination=lambda c: jnp.where(abs(c) > edge, np.log(0.5), -jnp.inf),
+            edges={"cos_inclination": [-edge, edge]},
+        )
+
+    below, here, above = (
+        brute_force(cos_inclination=gauss_legendre(6, 0.9 + x, 1.0)) for x in (-5e-4, 0, 5e-4)
+    )
+    value, slope = jax.jit(jax.value_and_grad(log_vt))(0.9)
+    assert value == pytest.approx(here, abs=1e-3)
+    assert slope == pytest.approx((above - below) / 1e-3, rel=1e-3)
 
 
 def test_a_jet_of_any_width_with_its_gradient():

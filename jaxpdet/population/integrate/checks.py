@@ -49,10 +49,12 @@ def check(integrator: Integrator, assessment: Assessment) -> None:
 def _blame(assessment: Assessment, error: float) -> str:
     if assessment.is_scattered:
         return ", from the scatter of its points (subpopulations do better as a mixture)"
+    if assessment.has_angles:
+        return ""  # finding the axis would take minutes: a new table by angle for each
     errors = {axis: float(x) for axis, x in assessment.errors_by_axis().items()}
     worst = max(errors, key=errors.__getitem__)
     if errors[worst] > error / 20:
-        return f", mostly from the nodes in {worst}" + " and any angles" * (worst == "spins")
+        return f", mostly from the nodes in {worst}"
     return ", from a feature between the nodes or a density that is not normalised as declared"
 
 

@@ -192,10 +192,11 @@ class _WithAngles(_Subpopulation):
         return _Subpopulation(self._whole_sky, self.population, self.blocks, self.request)
 
     def _gap_to(self, **finer: float) -> Values:
+        """How far finer rules move ln VT, beyond what they do to the isotropic population's."""
         box = self.windows.box.finer(**finer)
         facing = Facing(self._whole_sky.over(box), self.population)
-        windows = self.windows._replace(box=box)
-        return gap(self.value, facing.integral(self.blocks, windows, self.request).log_vt)
+        value = facing.integral(self.blocks, self.windows._replace(box=box), self.request).log_vt
+        return gap(self._rescaled(self._isotropic._on(box)), value)
 
     def error(self) -> Values:
         own = self._facing.doubt() + 2 * self._gap_to(**dict.fromkeys(AXES, _FINER[0]))
@@ -279,6 +280,10 @@ class Assessment:
     @property
     def is_scattered(self) -> bool:
         return any(part.is_scattered for _, part in self._parts)
+
+    @property
+    def has_angles(self) -> bool:
+        return any(isinstance(part, _WithAngles) for _, part in self._parts)
 
     def error(self) -> Array:
         return self._or_nan(self._mean(methodcaller("error")))
