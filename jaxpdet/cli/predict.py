@@ -18,7 +18,7 @@ from jaxpdet.population.forecast.prediction import Predicted, Request
 from jaxpdet.tables.base import Block, Table, listed
 from jaxpdet.tables.cells import to_numbers
 from jaxpdet.tables.columns import SPIN_CHOICES, Choice
-from jaxpdet.tables.names import FRAMES, quantity_of, simplified
+from jaxpdet.tables.names import FRAMES, angles_among, quantity_of, simplified
 from jaxpdet.tables.reading import every_block, open_table
 from jaxpdet.tables.writing import csv_destination, csv_lines
 
@@ -120,6 +120,8 @@ def _say_what_is_read(table: Table, choice: Choice) -> None:
     distances = [name for name in table.header if quantity_of(name) in DISTANCES]
     if distances and choice.positions.keys().isdisjoint(DISTANCES):
         note(f"Not used, as --redshift or --sensitive-volume is given: {listed(distances)}.")
+    if angles := angles_among(table.header):
+        note(f"Not used, as pdet is averaged over all angles: {listed(angles)}.")
     if table.left_out:
         note(f"Not written, as they are not plain columns: {listed(table.left_out)}.")
 

@@ -30,6 +30,7 @@ from jaxpdet.model.forms.oriented import (
 from jaxpdet.model.forms.pattern import AVERAGE_NODES, Pattern, half_rule
 from jaxpdet.model.inputs import BinaryKeywords
 from jaxpdet.model.model import Model, _has_nan, _split
+from jaxpdet.model.shipped import FORECASTS, load
 from jaxpdet.model.storage import read_model
 
 SIMULATED_RUNS = Path(__file__).parent / "runs"
@@ -121,17 +122,19 @@ def oriented(model: Model, *, like: Model | str | None = None) -> OrientedModel:
         model: a shipped model, one from `fit_network`, a fit to the injections of one LVK run, or
             any of these combined.
         like: whose detectors to assume where the model does not say: "o1", "o2", "o3", "o4a",
-            "o4b", or a model from `fit_network`.
+            "o4b", a shipped forecast such as "et", or a model from `fit_network`.
     """
     if not isinstance(model, Model):
         raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')
-    network = simulated_run(like) if isinstance(like, str) and like in RUNS else like
+    network = like
+    if isinstance(like, str) and like in (*RUNS, *FORECASTS):
+        network = simulated_run(like) if like in RUNS else load(like)
     fallback = None
     if isinstance(network, Model) and isinstance(network.form, Simulated):
         fallback = network.form.pattern
     elif like is not None:
         raise InputError(
-            f"like must be {', '.join(RUNS)} or a model from fit_network; got {like!r}."
+            f"like must be {', '.join(RUNS + FORECASTS)} or a model from fit_network; got {like!r}."
         )
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
     fields["form"] = _with_patterns(model.form, model.name, model.provenance, fallback)

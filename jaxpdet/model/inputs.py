@@ -41,7 +41,10 @@ DISTANCES = ("redshift", "luminosity_distance", "comoving_distance")
 ALIGNED_SPINS = ("spin_1z", "spin_2z")
 COMPONENT_SPINS = ("a_1", "a_2", "cos_tilt_1", "cos_tilt_2")
 ANGLES = ("cos_inclination", "declination")
-_OTHER_ANGLES = ("inclination", "iota", "theta_jn", "dec", "sin_declination")
+ANGLES_BY_ANY_NAME = (
+    *("inclination", "iota", "theta_jn", "cos_inclination", "cos_iota", "cos_theta_jn"),
+    *("declination", "dec", "sin_declination", "sin_dec"),
+)
 
 _ONE = 1 + 1e-6  # a spin of 1, after rounding in float32
 _RULES: dict[str, tuple[str, Any]] = {
@@ -63,7 +66,7 @@ def check_names(names: Any, *, needs_distance: bool, needs_chi_p: bool) -> None:
     given = set(names)
     known = [name for name in _RULES if name not in ANGLES]
     for name in sorted(given - set(known)):
-        if name in (*ANGLES, *_OTHER_ANGLES):
+        if name in ANGLES_BY_ANY_NAME:
             raise InputError(
                 f"{name} is not taken here. Only pdet and log_pdet of jaxpdet.detectors."
                 "oriented(model) take angles, as cos_inclination and declination. For a VT, give a "

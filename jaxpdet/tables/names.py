@@ -3,6 +3,8 @@
 import re
 from functools import lru_cache
 
+from jaxpdet.model.inputs import ANGLES_BY_ANY_NAME
+
 FRAMES = ("source", "detector")
 MASSES = ("mass_1", "mass_2", "chirp_mass")
 
@@ -77,6 +79,12 @@ def scale_of(name: str) -> float:
 
 def has_unit(name: str) -> bool:
     return _UNIT.search(name.strip().casefold()) is not None
+
+
+def angles_among(header: list[str]) -> list[str]:
+    """The columns that hold an inclination or a declination."""
+    known = set(map(simplified, ANGLES_BY_ANY_NAME))
+    return [name for name in header if simplified(_UNIT.sub("", name.strip().casefold())) in known]
 
 
 def has_masses(header: list[str]) -> bool:

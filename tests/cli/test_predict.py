@@ -38,6 +38,13 @@ def test_writes_the_table_back_with_pdet_and_totals(command, table, float64):
     assert f"Weighted total pdet: {expected @ np.array([2, 0.5, 1]):.8g}" in err
 
 
+def test_says_that_angles_are_not_used(command, table):
+    table.write_text("mass_1_source,mass_2_source,z,theta_jn,decay\n35,30,0.5,0.1,3\n")
+    status, _, err = command("predict", table, "--model", "o3")
+    assert status == 0
+    assert "averaged over all angles: 'theta_jn'." in err
+
+
 def test_no_file_is_lost_or_half_written(command, table, tmp_path):
     out = tmp_path / "out.csv.gz"
     options = "--model", "o3", "--out", out

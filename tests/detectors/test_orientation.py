@@ -100,9 +100,8 @@ def test_a_fit_that_names_no_run_needs_to_be_told():
     with pytest.raises(InputError, match="Pass like="):
         oriented(unknown)
     assert oriented(unknown, like="o3").form == oriented(jaxpdet.load("o3")).form
-    assert (
-        oriented(unknown, like=jaxpdet.load("et")).form.pattern == jaxpdet.load("et").form.pattern
-    )
+    for like in ("et", jaxpdet.load("et")):
+        assert oriented(unknown, like=like).form.pattern == jaxpdet.load("et").form.pattern
     with pytest.raises(InputError, match="Remove like="):
         oriented(jaxpdet.load("o3"), like="o4a")
     with pytest.raises(InputError, match="like must be"):
@@ -117,8 +116,9 @@ def test_a_wrong_angle_is_named_or_is_nan():
         jaxpdet.load("o3").pdet(**BINARY, cos_inclination=1.0)
     with pytest.raises(InputError, match="as cos_inclination and declination"):
         model.pdet(**BINARY, theta_jn=1.0)
-    with pytest.raises(InputError, match="predict averages over all angles"):
-        jaxpdet.predict(model, {key: [x] for key, x in (BINARY | {"declination": 0.1}).items()})
+    for angle in ("declination", "iota", "Dec [deg]"):
+        with pytest.raises(InputError, match="predict averages over all angles"):
+            jaxpdet.predict(model, {key: [x] for key, x in (BINARY | {angle: 0.1}).items()})
     assert jnp.isnan(jax.jit(lambda c: model.pdet(**BINARY, cos_inclination=c))(2.0))
 
 

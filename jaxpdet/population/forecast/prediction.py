@@ -24,6 +24,7 @@ from jaxpdet.population.forecast.volume import NODES, checked_integral, volume_a
 from jaxpdet.tables.base import Block, Table, listed
 from jaxpdet.tables.binaries import read_block
 from jaxpdet.tables.columns import Choice, choose_columns
+from jaxpdet.tables.names import angles_among
 from jaxpdet.tables.reading import MAX_ROWS, every_block, open_table
 
 QUANTITIES = ("pdet", "sensitive_volume")
@@ -92,9 +93,9 @@ class Request:
         spins: str | None,
         weighted: bool = False,
     ) -> Choice:
-        if self.model._takes_angles and (angles := set(table.header) & set(inputs.ANGLES)):
+        if self.model._takes_angles and (angles := angles_among(table.header)):
             raise InputError(
-                f"predict averages over all angles, but {table.label} has {min(angles)}. To use "
+                f"predict averages over all angles, but {table.label} has {angles[0]}. To use "
                 "it, call the oriented model's pdet; to ignore it, pass the plain model."
             )
         own_distance = self.quantity == "pdet" and self.redshift is None
