@@ -12,6 +12,7 @@ from jaxpdet.errors import InputError
     [
         ("o3-precessing", 5),
         ("cbc_pdet-2026-o3-mixture", 4),
+        ("et", 4),
         pytest.param("gwtc3", 5, marks=pytest.mark.slow),
     ],
 )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpdet.cli.output import add_json_option, print_json, print_table
 from jaxpdet.model.coefficients import flatten
+from jaxpdet.model.forms.network import Simulated
 from jaxpdet.model.model import Model
 from jaxpdet.model.shipped import RECOMMENDED, frozen_names, load, shipped_model
 
@@ -45,10 +46,20 @@ def print_coefficients(model: Model) -> None:
     )
 
 
+def _show_network(network: dict[str, Any]) -> None:
+    print(f"min_detectors: {network['min_detectors']}")
+    for name, detector in network["detectors"].items():
+        print(f"detector {name}:")
+        for key, value in detector.items():
+            print(f"  {key}{' (radians)' * (key == 'site')}: {value}")
+
+
 def _show(model: Model) -> None:
     print(f"{model.name}: {model.form.name} form, {model.observing_time:.6g} yr\n")
     for key, value in model.provenance.items():
-        if key != "parts":
+        if key == "network" and isinstance(model.form, Simulated):
+            _show_network(value)
+        elif key != "parts":
             print(f"{key}: {value}")
     print()
     ranges = dataclasses.asdict(model.domain).items()

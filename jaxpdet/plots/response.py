@@ -51,7 +51,8 @@ def dmid_maps(model: Model) -> Figure:
         xlabel=r"detector $m_1$ ($M_\odot$)",
         ylabel=r"detector $m_2$ ($M_\odot$)",
     )
-    axes[0].set(ylim=(model.domain.mass_2_source[0], None), title=r"$\chi_\mathrm{eff} = 0$")
+    lightest = model.domain.mass_2_source[0] or None  # a simulated network has no lower limit
+    axes[0].set(ylim=(lightest, None), title=r"$\chi_\mathrm{eff} = 0$")
 
     chirp = chirp_mass(*masses)
     _filled(

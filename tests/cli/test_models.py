@@ -18,3 +18,9 @@ def test_describes_one_and_passes_on_its_warning(command):
     assert "81.9914" in out
     assert "total_mass_detector" in out
     assert err.startswith("jaxpdet: warning: cbc_pdet-2024-o3 predicts 2.46 times")
+
+
+def test_describes_each_detector_of_a_network(command):
+    out = command("models", "et-ce")[1]
+    assert "detector CE:\n  noise: ce-40km.txt.gz\n" in out
+    assert out.count("  duty_factor: 0.85\n") == 2
