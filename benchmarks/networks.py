@@ -29,6 +29,10 @@ def real():
             rows.append([run, name, *cells, *[""] * (7 - len(cells))])
     print(real_runs.EDGES)
     print_table(["Run", "By", *"1234567"], rows)
+    o3 = simulated_run("o3")
+    shares = real_runs.share_without_higher_modes(o3, network_of("o3", DATA / "noise"))
+    ratios = real_runs.against_injections(o3, "o3")["chirp mass"][0]
+    print("\no3 by chirp mass, without higher modes:", np.round(ratios * shares, 2))
     for run in real_runs.O4_DRAWS:
         total = real_runs.count_ratio(simulated_run(run), run)
         reach, cells = real_runs.against_counts(simulated_run(run), run)

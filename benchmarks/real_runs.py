@@ -4,11 +4,13 @@ import csv
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from scipy.optimize import brentq
 
 import jaxpdet
+from jaxpdet.detectors import Network, waveforms
 from jaxpdet.injections import draw_law, reweighted
 from jaxpdet.injections.nodes import Points, log_pdet_at
 from jaxpdet.injections.rows import detector_frame
@@ -86,6 +88,23 @@ def against_injections(model, run):
         with np.errstate(divide="ignore", invalid="ignore"):
             result[name] = model.observing_time * expected / sums[0], np.sqrt(sums[1]) / sums[0]
     return result
+
+
+def share_without_higher_modes(
+    model: jaxpdet.Model, network: Network, count: int = 40_000
+) -> np.ndarray:
+    """By chirp mass, of what direct simulation finds, and relative to that share in total."""
+    sample = draws("o3-bbh")
+    chances = sample.weights * (found(model, sample).weights / sample.weights) ** 0.7
+    chosen = np.random.default_rng(0).choice(len(chances), count, p=chances / chances.sum())
+    rows = {name: column[chosen] for name, column in sample.rows.items()}
+    chirp, sums = np.asarray(sample.variables["chirp mass"])[chosen], []
+    for waveform in ("IMRPhenomXP", waveforms.WAVEFORM):
+        with patch.object(waveforms, "WAVEFORM", waveform):
+            shares = network.simulate(**rows, seed=1, trials=32)
+        weights = shares * sample.weights[chosen] / chances[chosen]
+        sums.append(np.histogram(chirp, EDGES["chirp mass"], weights=weights)[0] / weights.sum())
+    return sums[0] / sums[1]
 
 
 def _cells(run):
