@@ -1,6 +1,7 @@
 """The names under which codes write each quantity."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 
 from jaxpdet.model.inputs import ANGLES_BY_ANY_NAME
@@ -81,7 +82,7 @@ def has_unit(name: str) -> bool:
     return _UNIT.search(name.strip().casefold()) is not None
 
 
-def angles_among(header: list[str]) -> list[str]:
+def angles_among(header: Sequence[str]) -> list[str]:
     """The columns that hold an inclination or a declination."""
     known = set(map(simplified, ANGLES_BY_ANY_NAME))
     return [name for name in header if simplified(_UNIT.sub("", name.strip().casefold())) in known]
