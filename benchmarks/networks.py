@@ -22,16 +22,17 @@ ANGLES = [
 
 
 def real():
-    rows = []
+    rows, results = [], {}
     for run in ("o1", "o2", "o3"):
-        for name, (ratios, errors) in real_runs.against_injections(simulated_run(run), run).items():
+        results[run] = real_runs.against_injections(simulated_run(run), run)
+        for name, (ratios, errors) in results[run].items():
             cells = [f"{x:.2f} ± {x * e:.2f}" for x, e in zip(ratios, errors, strict=True)]
             rows.append([run, name, *cells, *[""] * (7 - len(cells))])
     print(real_runs.EDGES)
     print_table(["Run", "By", *"1234567"], rows)
-    o3 = simulated_run("o3")
-    shares = real_runs.share_without_higher_modes(o3, network_of("o3", DATA / "noise"))
-    ratios = real_runs.against_injections(o3, "o3")["chirp mass"][0]
+    network = network_of("o3", DATA / "noise")
+    shares = real_runs.share_without_higher_modes(simulated_run("o3"), network)
+    ratios = results["o3"]["chirp mass"][0]
     print("\no3 by chirp mass, without higher modes:", np.round(ratios * shares, 2))
     for run in real_runs.O4_DRAWS:
         total = real_runs.count_ratio(simulated_run(run), run)

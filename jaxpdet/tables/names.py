@@ -63,12 +63,16 @@ def simplified(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
+def _without_unit(name: str) -> str:
+    return _UNIT.sub("", name.strip().casefold())
+
+
 @lru_cache(maxsize=4096)
 def quantity_of(name: str) -> str | None:
     """What a column of this name holds, if the name is a usual one."""
     if name.strip() == "Z":  # metallicity, in population synthesis
         return None
-    bare = _UNIT.sub("", name.strip().casefold())
+    bare = _without_unit(name)
     return _KNOWN.get(re.sub(r"[\s_]", "", bare)) or _KNOWN.get(simplified(bare))
 
 
@@ -85,7 +89,7 @@ def has_unit(name: str) -> bool:
 def angles_among(header: Sequence[str]) -> list[str]:
     """The columns that hold an inclination or a declination."""
     known = set(map(simplified, ANGLES_BY_ANY_NAME))
-    return [name for name in header if simplified(_UNIT.sub("", name.strip().casefold())) in known]
+    return [name for name in header if simplified(_without_unit(name)) in known]
 
 
 def has_masses(header: list[str]) -> bool:
