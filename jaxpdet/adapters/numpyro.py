@@ -14,7 +14,7 @@ from jaxpdet.adapters._audit import Audit, Record, audit
 from jaxpdet.errors import InputError
 from jaxpdet.fitting.campaigns import Campaigns
 from jaxpdet.fitting.likelihood import log_likelihood_function
-from jaxpdet.model.forms.base import SigmoidForm
+from jaxpdet.model.forms.base import FittableForm
 from jaxpdet.model.inputs import is_traced
 from jaxpdet.model.model import Model
 from jaxpdet.population import Estimate, InjectionEstimate
@@ -113,7 +113,7 @@ def campaign_posterior(
         `sample_perturbation`.
     """
     count, form = _mode_count(model), model.form
-    if not isinstance(form, SigmoidForm):
+    if not isinstance(form, FittableForm):
         raise InputError(f"Expected the fit of one run; {model.name} has the form {form.name}.")
     log_likelihood = log_likelihood_function(campaign, model)
 
@@ -133,7 +133,7 @@ def campaign_posterior(
     return posterior
 
 
-def _within_bounds(form: SigmoidForm, coefficients: Any) -> Array:
+def _within_bounds(form: FittableForm, coefficients: Any) -> Array:
     inside = jnp.asarray(True)
     for label, (low, high) in form.bounds().items():
         inside &= jnp.all(coefficients[label] >= (low(coefficients) if callable(low) else low))

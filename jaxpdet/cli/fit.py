@@ -16,7 +16,7 @@ from jaxpdet.errors import InputError
 from jaxpdet.fitting.optimiser import MAX_STEPS
 from jaxpdet.injections import Campaign, reweighted
 from jaxpdet.model.catalog import combine
-from jaxpdet.model.forms import SigmoidForm, fittable_forms, form_to_fit
+from jaxpdet.model.forms import FittableForm, fittable_forms, form_to_fit
 from jaxpdet.model.model import Model
 from jaxpdet.model.shipped import load
 
@@ -122,7 +122,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_campaign_options(parser)
 
 
-def _form(arguments: argparse.Namespace) -> SigmoidForm:
+def _form(arguments: argparse.Namespace) -> FittableForm:
     form, settings = form_to_fit(arguments.form or "flexible"), dict(arguments.set or [])
     if unknown := settings.keys() - form.settings().keys():
         known = ", ".join(form.settings()) or "none"

@@ -1,5 +1,6 @@
 """Fitting pdet to injections, and checking the fit."""
 
+from jaxpdet.fitting.approximation import approximate
 from jaxpdet.fitting.binned import BinnedFit, fit_binned
 from jaxpdet.fitting.campaigns import expected_found, score
 from jaxpdet.fitting.diagnostics import VARIABLES, CumulativeCounts, diagnose
@@ -7,21 +8,26 @@ from jaxpdet.fitting.likelihood import log_likelihood_function
 from jaxpdet.fitting.poisson import FitResult, fit
 from jaxpdet.fitting.resampling import Bootstrap, bootstrap
 from jaxpdet.fitting.scaling import rescale, rescale_to_count, rescale_to_volume
+from jaxpdet.fitting.summaries import CellCheck, SummaryFit, fit_summaries
 from jaxpdet.fitting.validation import CrossValidation, cross_validate
 
 __all__ = [
     "VARIABLES",
     "BinnedFit",
     "Bootstrap",
+    "CellCheck",
     "CrossValidation",
     "CumulativeCounts",
     "FitResult",
+    "SummaryFit",
+    "approximate",
     "bootstrap",
     "cross_validate",
     "diagnose",
     "expected_found",
     "fit",
     "fit_binned",
+    "fit_summaries",
     "log_likelihood_function",
     "rescale",
     "rescale_to_count",

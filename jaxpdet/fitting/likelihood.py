@@ -100,7 +100,7 @@ def _sum_over_blocks(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _value_and_gradient(
+def log_likelihood_and_gradient(
     form: Form, mesh: Mesh | None, c: Coefficients, blocks: Blocks
 ) -> tuple[Array, Any]:
     def term(c: Coefficients, table: Array, found: Array, exposure: Array) -> Array:
@@ -117,14 +117,14 @@ def _value_and_gradient(
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def log_likelihood(form: Form, mesh: Mesh | None, c: Coefficients, blocks: Blocks) -> Array:
     """S. Its gradient is summed block by block with it, so nothing is kept for a backward pass."""
-    return _value_and_gradient(form, mesh, c, blocks)[0]
+    return log_likelihood_and_gradient(form, mesh, c, blocks)[0]
 
 
 @log_likelihood.defjvp
 def _log_likelihood_jvp(
     form: Form, mesh: Mesh | None, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    value, gradient = _value_and_gradient(form, mesh, *primals)
+    value, gradient = log_likelihood_and_gradient(form, mesh, *primals)
     return value, jnp.sum(flatten(form, gradient) * flatten(form, tangents[0]))
 
 

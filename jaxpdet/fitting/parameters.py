@@ -11,14 +11,14 @@ import numpy as np
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.coefficients import flat_names, flatten, unflatten
-from jaxpdet.model.forms.base import Bound, SigmoidForm
+from jaxpdet.model.forms.base import Bound, FittableForm
 
 
 @dataclass(frozen=True)
 class Parameters:
     """Which entries of a form's flat coefficient vector are free."""
 
-    form: SigmoidForm
+    form: FittableForm
     free: tuple[int, ...]
 
     def _bounded(self) -> list[tuple[str, int, Bound]]:
@@ -55,7 +55,7 @@ class Parameters:
         return position
 
 
-def _entries(form: SigmoidForm, name: str) -> list[int]:
+def _entries(form: FittableForm, name: str) -> list[int]:
     """Where a coefficient, a whole series or one term like `mass[3]` lies in the flat vector."""
     found = [k for k, flat in enumerate(flat_names(form)) if name in (flat, flat.partition("[")[0])]
     if not found:
@@ -66,7 +66,7 @@ def _entries(form: SigmoidForm, name: str) -> list[int]:
 
 
 def choose_parameters(
-    form: SigmoidForm, *, start: Mapping[str, Any], fixed: Mapping[str, Any], free: Collection[str]
+    form: FittableForm, *, start: Mapping[str, Any], fixed: Mapping[str, Any], free: Collection[str]
 ) -> tuple[Parameters, Floats]:
     """The free entries, and the flat vector of starting and held values."""
     free = [free] if isinstance(free, str) else free

@@ -21,7 +21,7 @@ from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.nodes import log_pdet_at, pdet_sum
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.coefficients import flat_names, flatten
-from jaxpdet.model.forms import SigmoidForm, form_to_fit
+from jaxpdet.model.forms import FittableForm, form_to_fit
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
 
@@ -87,7 +87,7 @@ class FitResult:
 def fit(
     campaign: Campaigns,
     *,
-    form: str | SigmoidForm = "flexible",
+    form: str | FittableForm = "flexible",
     fixed: Mapping[str, Any] | None = None,
     free: Collection[str] = (),
     start: Mapping[str, Any] | None = None,

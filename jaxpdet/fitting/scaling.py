@@ -17,7 +17,7 @@ from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.laws import draw_law
 from jaxpdet.injections.nodes import Points, law_nodes, pdet_sum
 from jaxpdet.injections.reference import reweighted
-from jaxpdet.model.forms import SigmoidForm
+from jaxpdet.model.forms import FittableForm
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
 
@@ -56,7 +56,7 @@ def _rescaled(
     name: str | None,
     provenance: dict[str, Any],
 ) -> Model:
-    if not isinstance(model.form, SigmoidForm):
+    if not isinstance(model.form, FittableForm):
         raise InputError(
             f"{model.name} has the {model.form.name} form. Only the plain fit of one run can be "
             "rescaled: not one that combines several runs, is oriented, or is a simulated network."
@@ -79,6 +79,9 @@ def _rescaled(
         name=name or f"{model.name}-rescaled",
         observing_time=observing_time,
         uncertainty=uncertainty,
+        # Both describe the original run.
+        evidence=(),
+        far_dependence=None,
         provenance={
             "summary": f"{model.name} with D0 rescaled to match {provenance['matched']}",
             **provenance,

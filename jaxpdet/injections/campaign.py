@@ -36,6 +36,34 @@ class DrawSamples:
         return len(self.rows["redshift"])
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Candidates:
+    """Injections with their false-alarm rates: the found ones, and those that narrowly are not.
+
+    Attributes:
+        rows: columns like those of `Campaign.found`.
+        far: the lowest FAR of each, per year. None need be above 10, or `far_threshold` if more.
+        far_threshold: that below which the campaign calls an injection found.
+        weights: like those of `Campaign`.
+    """
+
+    rows: Columns
+    far: Floats
+    far_threshold: float
+    weights: Floats | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rows", checked_rows(self.rows, "injections with FARs"))
+        for name in ("far", "weights"):
+            if getattr(self, name) is not None:
+                column = frozen_column(getattr(self, name), name, len(self.rows["redshift"]))
+                if not (np.isfinite(column) & (column >= 0)).all():
+                    raise InputError(f"{name} must be finite and not negative.")
+                object.__setattr__(self, name, column)
+        if not (self.far < self.far_threshold).any():
+            raise InputError(f"No FAR is below the threshold of {self.far_threshold} per year.")
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Campaign:
     """The found injections of a campaign. Its length is their number.
@@ -53,6 +81,7 @@ class Campaign:
         cosmology: what turned redshift into distance. By default that of the draw law.
         provenance: plain data that is stored with a fit: the file, searches and thresholds.
             "runs" lists the observing runs; "fit_instead" says what to fit if `draw` is None.
+        candidates: where FARs are known. They give a fit its dependence on the threshold.
     """
 
     found: Columns
@@ -63,6 +92,7 @@ class Campaign:
     weights: Floats | None = None
     cosmology: Cosmology = None  # type: ignore[assignment]  # never None once built
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    candidates: Candidates | None = None
 
     def __post_init__(self) -> None:
         if "redshift" in self.found and np.size(self.found["redshift"]) == 0:

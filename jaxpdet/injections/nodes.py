@@ -18,7 +18,7 @@ from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.model import Model
 
 # About the redshift of dmid for a chirp mass of 1 Msun. Only the spacing of nodes depends on it.
-_REDSHIFT_SCALE = 0.03
+REDSHIFT_SCALE = 0.03
 _CHUNK = 2**15
 
 
@@ -91,16 +91,29 @@ def law_nodes(law: DrawLaw, *, resolution: float, with_chi_p: bool) -> Points:
     )
 
     # Redshifts crowd to where each binary fades: linear up to its reach, logarithmic beyond.
-    reach = _REDSHIFT_SCALE * chirp_mass(mass_1, mass_2) ** (5 / 6)
+    reach = REDSHIFT_SCALE * chirp_mass(mass_1, mass_2) ** (5 / 6)
     span = np.log1p(law.z_max / reach)
     unit, unit_weights = gauss_legendre(math.ceil(24 * math.sqrt(resolution)))
     z = reach * np.expm1(span * unit)
     weights = weights * unit_weights * span * (reach + z) * law.redshift_density(z)
 
-    mass_ratio = (mass_2 / mass_1)[:, 0]
-    chi_eff, spin_weights = chi_eff_rule(
-        law, mass_ratio, 3 + int(math.log2(2 * max(resolution, 1)) / 1.5 + 0.5)
-    )
+    count = 3 + int(math.log2(2 * max(resolution, 1)) / 1.5 + 0.5)
+    return with_spins(law, mass_1, mass_2, z, weights, count=count, with_chi_p=with_chi_p)
+
+
+def with_spins(
+    law: DrawLaw,
+    mass_1: Floats,
+    mass_2: Floats,
+    z: Floats,
+    weights: Floats,
+    *,
+    count: int,
+    with_chi_p: bool,
+) -> Points:
+    """Every point at `count` nodes in chi_eff. Masses are columns, with a row of z and weights."""
+    mass_ratio, which = np.unique((mass_2 / mass_1)[:, 0].round(12), return_inverse=True)
+    chi_eff, spin_weights = chi_eff_rule(law, mass_ratio, count)
     chi_p, shares = np.zeros((len(mass_ratio), 1)), np.ones((1, 1, 1))
     if with_chi_p and not law.spin_1.axial:
         chi_p, shares = chi_p_rule(law, mass_ratio, chi_eff)
@@ -113,9 +126,9 @@ def law_nodes(law: DrawLaw, *, resolution: float, with_chi_p: bool) -> Points:
         (
             lifted(mass_1 * (1 + z)),
             lifted(mass_2 * (1 + z)),
-            chi_eff[:, None, :, None],
-            chi_p[:, None, None, :],
+            chi_eff[which, None, :, None],
+            chi_p[which, None, None, :],
         ),
         lifted(host_distances(law.cosmology, z).luminosity_distance),
-        lifted(weights) * (spin_weights[:, :, None] * shares)[:, None],
+        lifted(weights) * (spin_weights[:, :, None] * shares)[which, None],
     )

@@ -1,21 +1,29 @@
 """One model from several runs."""
 
+import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpdet.errors import InputError
-from jaxpdet.model.domain import Domain
+from jaxpdet.model.domain import Domain, Evidence
 from jaxpdet.model.forms.combined import Combined, Run
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
+from jaxpdet.model.thresholds import FarDependence
+
+_VOLUME_POWER = 2.3  # VT grows as about this power of the reach, at the redshifts of today
 
 
 def combine(models: Sequence[Model], *, name: str | None = None) -> Model:
     """The model of a catalogue: its runs' pdet averaged by observing time, and their times added.
 
-    Each run keeps its own kind of time, live or calendar, so VT adds up exactly. The domain is
-    what all runs share. A run with no covariance counts as exact, and the provenance lists it.
+    Each run keeps its own kind of time, live or calendar, so VT adds up exactly. A binary is
+    inside the domain where runs with two thirds of the sensitivity have data; if no model has
+    `evidence`, where all have. A run with no covariance counts as exact, and the provenance lists
+    it.
     """
     labels = [model.name for model in models]
     if not models or len(set(labels)) < len(labels):
@@ -28,13 +36,14 @@ def combine(models: Sequence[Model], *, name: str | None = None) -> Model:
         if runs.count(run) > 1 or (run == "o3" and {"o3a", "o3b"} & set(runs)):
             raise InputError(f"More than one of {labels} covers {run}: its time would count twice.")
     time = sum(model.observing_time for model in models)
+    evidence, domains = _joint_evidence(models, time), [model.domain for model in models]
     return Model(
         form=Combined(tuple(Run(m.name, m.form, m.observing_time / time) for m in models)),
         coefficients={
             f"{m.name}/{key}": value for m in models for key, value in m.coefficients.items()
         },
         observing_time=time,
-        domain=Domain._shared_by([model.domain for model in models]),
+        domain=Domain._around(domains) if evidence else Domain._shared_by(domains),
         name=name or "+".join(labels),
         provenance={
             "summary": f"{', '.join(labels)} combined by observing time",
@@ -43,6 +52,8 @@ def combine(models: Sequence[Model], *, name: str | None = None) -> Model:
             "parts": {model.name: model.provenance for model in models},
         },
         uncertainty=_joint_uncertainty(models),
+        evidence=evidence,
+        far_dependence=_joint_dependence(models),
     )
 
 
@@ -52,12 +63,44 @@ def _joint_uncertainty(models: Sequence[Model]) -> Uncertainty | None:
     )
     if not modes:
         return None
-    blocks = []
-    for model in models:
-        block = np.zeros((len(model.coefficient_names), len(modes)))
-        if model.uncertainty:
-            block[:, [modes.index(mode) for mode in model.uncertainty.modes]] = (
-                model.uncertainty.factor
-            )
-        blocks.append(block)
+    blocks = [
+        m.uncertainty.along(modes)
+        if m.uncertainty
+        else np.zeros((len(m.coefficient_names), len(modes)))
+        for m in models
+    ]
     return Uncertainty(tuple(modes), np.concatenate(blocks))
+
+
+def sensitivity(model: Model) -> float:
+    """Roughly the volume for a typical detection, in a unit of its own."""
+    binary: Any = {"mass_1_detector": 40.0, "mass_2_detector": 30.0, "chi_eff": 0.0, "chi_p": 0.0}
+    with jax.ensure_compile_time_eval():
+        reach, most = float(model.dmid(**binary)), float(model.emax(**binary))
+    return float(f"{most * (reach / 1000) ** _VOLUME_POWER:.3g}")
+
+
+def _joint_evidence(models: Sequence[Model], time: float) -> tuple[Evidence, ...]:
+    if not any(model.evidence for model in models):
+        return ()
+    joint = []
+    for model in models:
+        kind = "simulation" if "network" in model.provenance else "rows"
+        for own in model.evidence or [
+            Evidence(kind=kind, domain=model.domain, weight=sensitivity(model))
+        ]:
+            weight = own.weight * model.observing_time / time
+            joint.append(dataclasses.replace(own, run=own.run or model.name, weight=weight))
+    return tuple(joint)
+
+
+def _joint_dependence(models: Sequence[Model]) -> FarDependence | None:
+    """None unless every run that has a FAR threshold has the same one, and can change it."""
+    by_far = [model for model in models if model.far_dependence or not _goes_by_snr(model)]
+    parts = {model.name: model.far_dependence for model in by_far if model.far_dependence}
+    return FarDependence.joined(parts) if parts and len(parts) == len(by_far) else None
+
+
+def _goes_by_snr(model: Model) -> bool:
+    runs = model.provenance.get("runs")
+    return bool(runs) and set(runs) <= {"o1", "o2"}  # type: ignore[arg-type]

@@ -20,10 +20,11 @@ from jaxpdet.kernels.cpu import in_blocks, wide_jit
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
 from jaxpdet.model.coefficients import ReadOnly, checked, flat_names, flatten, unflatten
-from jaxpdet.model.domain import Domain
+from jaxpdet.model.domain import Domain, Evidence, Support
 from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.inputs import BinaryKeywords
 from jaxpdet.model.records import Provenance, Uncertainty
+from jaxpdet.model.thresholds import FarDependence
 
 _AT_A_DISTANCE = ("pdet", "log_pdet")
 
@@ -47,8 +48,8 @@ def _evaluate(
 
 
 @partial(jax.jit, static_argnums=0)
-def _outside(domain: Domain, values: dict[str, Array], cosmology: Cosmology) -> Array:
-    excluded = domain._excludes(*inputs.to_detector_frame(values, cosmology))
+def _outside(support: Support, values: dict[str, Array], cosmology: Cosmology) -> Array:
+    excluded = support.excludes(*inputs.to_detector_frame(values, cosmology))
     return excluded | ~inputs.are_physical(values)
 
 
@@ -75,6 +76,8 @@ class Model:
         name: a label for tables and plots.
         provenance: the data, thresholds and method behind the fit.
         uncertainty: the covariance of the coefficients in factored form, where known.
+        evidence: which data constrain it where. If empty, `domain` alone says where it had data.
+        far_dependence: how it changes with the FAR threshold, where known.
     """
 
     form: Form
@@ -84,6 +87,8 @@ class Model:
     name: str = "unnamed"
     provenance: Mapping[str, Any] = field(default_factory=dict)
     uncertainty: Uncertainty | None = None
+    evidence: tuple[Evidence, ...] = ()
+    far_dependence: FarDependence | None = None
     _takes_angles = False
 
     def __post_init__(self) -> None:
@@ -96,9 +101,14 @@ class Model:
                 f"The covariance has {len(self.uncertainty.factor)} rows for "
                 f"{len(self.coefficient_names)} coefficients."
             )
+        if self.far_dependence and (
+            unknown := set(self.far_dependence.names) - set(self.coefficient_names)
+        ):
+            raise InputError(f"far_dependence moves {min(unknown)}, which the form lacks.")
         object.__setattr__(self, "coefficients", ReadOnly(checked(self.form, self.coefficients)))
         object.__setattr__(self, "observing_time", float(self.observing_time))
         object.__setattr__(self, "provenance", Provenance(self.provenance))
+        object.__setattr__(self, "evidence", tuple(self.evidence))
 
     def pdet(self, **binary: Unpack[BinaryKeywords]) -> Array:
         """Detection probability, averaged over sky position, orientation and observing time.
@@ -135,10 +145,14 @@ class Model:
     def outside_domain(self, **binary: Unpack[BinaryKeywords]) -> Array:
         """True where pdet is an extrapolation. The arguments are those of `pdet`."""
         values, cosmology = _split(binary, needs_distance=True, needs_chi_p=False)
-        outside = _outside(self.domain, values, cosmology)
+        outside = _outside(self._support, values, cosmology)
         if not inputs.is_traced(outside):
             inputs.check_values(values)
         return outside
+
+    @property
+    def _support(self) -> Support:
+        return Support(self.domain, self.evidence)
 
     def _compute(self, quantity: str, binary: Mapping[str, Any]) -> Array:
         values, cosmology = _split(
@@ -195,6 +209,41 @@ class Model:
         shift = jnp.matmul(factor, jnp.asarray(normal), precision="highest")
         return self.with_coefficients(
             unflatten(self.form, flatten(self.form, self.coefficients) + shift)
+        )
+
+    def at_far_threshold(self, far_threshold: float) -> Self:
+        """The model for searches that keep events below this false-alarm rate, per year.
+
+        Its covariance includes the error of the change. In a catalogue, runs whose injections are
+        found by SNR (O1 and O2) stay as they are.
+        """
+        dependence = self.far_dependence
+        if dependence is None:
+            raise InputError(
+                f"The model {self.name} has no dependence on the FAR threshold. The recommended"
+                " models of O3, O4 and the catalogues have one, as do fits to injections with FARs."
+                " O1, O2 and forecasts go by SNR, and the -v1 and cbc_pdet fits have one threshold."
+            )
+        moved = dependence.moved_to(far_threshold, self.name)
+        if moved == dependence:
+            return self
+        vector, uncertainty = dependence.applied(
+            moved.far_threshold,
+            self.coefficient_names,
+            flatten(self.form, self.coefficients, np),
+            self.uncertainty,
+        )
+        stem = self.name.removesuffix(f"-far{dependence.far_threshold:g}")
+        return dataclasses.replace(
+            self,
+            coefficients=unflatten(self.form, vector),
+            uncertainty=uncertainty,
+            far_dependence=moved,
+            name=f"{stem}-far{moved.far_threshold:g}",
+            provenance={
+                **self.provenance,
+                "threshold": f"FAR < {moved.far_threshold:g}/yr, in the searches of {stem}",
+            },
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:

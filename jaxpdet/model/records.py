@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,6 +65,19 @@ class Uncertainty:
         """With modes of its own, labelled by a digest that no other fit will share."""
         digest = hashlib.sha256(np.ascontiguousarray(factor).tobytes()).hexdigest()[:8]
         return cls(tuple(f"{digest}.{k}" for k in range(factor.shape[1])), factor)
+
+    @classmethod
+    def summed(cls, parts: Sequence["Uncertainty"]) -> "Uncertainty":
+        """That of a sum. A mode that parts share moves them together."""
+        modes = list(dict.fromkeys(mode for part in parts for mode in part.modes))
+        return cls(tuple(modes), np.sum([part.along(modes) for part in parts], axis=0))
+
+    def along(self, modes: Sequence[str]) -> Floats:
+        """The factor with a column for each of `modes`, which include its own."""
+        columns = {mode: index for index, mode in enumerate(modes)}
+        factor = np.zeros((len(self.factor), len(modes)))
+        factor[:, [columns[mode] for mode in self.modes]] = self.factor
+        return factor
 
     def __hash__(self) -> int:
         return hash(self.modes)

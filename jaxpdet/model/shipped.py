@@ -42,10 +42,11 @@ def shipped_model(frozen_name: str) -> Model:
     return read_model(FITS / f"{frozen_name}.json")
 
 
-def load(model: PathLike) -> Model:
+def load(model: PathLike, *, far_threshold: float | None = None) -> Model:
     """A shipped model by name (`jaxpdet models` lists them), or a saved fit by path.
 
     A shipped name wins over a file of that name; write such a file as `./o3`.
+    `far_threshold` (per year) gives `Model.at_far_threshold`.
     """
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"Expected the name of a model or the path of a saved fit; got {model!r}.")
@@ -61,4 +62,4 @@ def load(model: PathLike) -> Model:
         )
     if "warning" in loaded.provenance:
         warnings.warn(loaded.provenance["warning"], JaxpdetWarning, stacklevel=2)
-    return loaded
+    return loaded if far_threshold is None else loaded.at_far_threshold(far_threshold)

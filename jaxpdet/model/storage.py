@@ -9,21 +9,28 @@ import numpy as np
 from jaxpdet._support import PathLike, atomic_write, existing_file
 from jaxpdet._version import __version__
 from jaxpdet.errors import InputError
-from jaxpdet.model.domain import Domain
+from jaxpdet.model.domain import Domain, Evidence
 from jaxpdet.model.forms.base import FORMS
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
+from jaxpdet.model.thresholds import FarDependence
 
 FORMAT = "jaxpdet-fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds "evidence" and "far_dependence"
 MAX_BYTES = 64 * 2**20
 
 
 def to_document(model: Model) -> dict[str, Any]:
-    uncertainty = model.uncertainty
+    uncertainty, dependence = model.uncertainty, model.far_dependence
+    # Older releases can read a fit that needs nothing newer.
+    newer = {
+        "evidence": [dataclasses.asdict(each) for each in model.evidence],
+        "far_dependence": dependence and dependence.as_data(),
+    }
+    is_newer = any(newer.values())
     return {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if is_newer else 1,
         "written_by": f"jaxpdet {__version__}",
         "name": model.name,
         "form": model.form.name,
@@ -43,7 +50,11 @@ def to_document(model: Model) -> dict[str, Any]:
                 ),
             }
         ),
-    }
+    } | (newer if is_newer else {})
+
+
+def _domain(ranges: dict[str, Any]) -> Domain:
+    return Domain(**{name: (float(low), float(high)) for name, (low, high) in ranges.items()})
 
 
 def from_document(document: dict[str, Any]) -> Model:
@@ -56,12 +67,20 @@ def from_document(document: dict[str, Any]) -> Model:
         form=FORMS[document["form"]].from_settings(document["form_settings"]),
         coefficients=document["coefficients"],
         observing_time=document["observing_time_yr"],
-        domain=Domain(
-            **{name: (float(low), float(high)) for name, (low, high) in document["domain"].items()}
-        ),
+        domain=_domain(document["domain"]),
         name=str(document["name"]),
         provenance=document["provenance"],
     )
+    if document["format_version"] >= 2:
+        dependence = document["far_dependence"]
+        model = dataclasses.replace(
+            model,
+            evidence=tuple(
+                Evidence(**each | {"domain": _domain(each["domain"])})
+                for each in document["evidence"]
+            ),
+            far_dependence=dependence and FarDependence.from_data(dependence),
+        )
     stored = document["uncertainty"]
     if stored is None:
         return model

@@ -82,8 +82,8 @@ def _frozen(value: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class SigmoidForm(Form):
-    """The form of one run: the paper's sigmoid, with a dmid proportional to the coefficient D0."""
+class FittableForm(Form):
+    """The form of one run, with a dmid proportional to the coefficient D0."""
 
     held: ClassVar[tuple[str, ...]] = ()
     """Coefficients that stay at their starting values unless a fit frees them."""
@@ -91,21 +91,33 @@ class SigmoidForm(Form):
     resolution: ClassVar[float] = 1.0
     """How many quadrature nodes its expected count needs, relative to the paper's form."""
 
-    @abstractmethod
-    def response(self, c: Coefficients, binary: Binary) -> Response:
-        """dmid, emax and the shape of the sigmoid for each binary."""
-
     def adapted(self, found: Binary) -> Self:
         """This form with any open settings chosen to suit the found injections."""
         return self
 
     def bounds(self) -> dict[str, Bound]:
         """Open intervals that a fit keeps its coefficients in."""
-        return {"D0": (0.0, None), "alpha": (0.0, None)}
+        return {"D0": (0.0, None)}
 
     def prior_residuals(self, c: Coefficients) -> Array:
         """A fit adds half the sum of their squares to minus the log-likelihood."""
         return jnp.zeros(0)
+
+    def threshold_widths(self) -> dict[str, float]:
+        """Besides D0: coefficients that a tenfold FAR threshold may move, and roughly how far."""
+        return {}
+
+
+@dataclass(frozen=True)
+class SigmoidForm(FittableForm):
+    """A form that falls with distance as the paper's sigmoid."""
+
+    @abstractmethod
+    def response(self, c: Coefficients, binary: Binary) -> Response:
+        """dmid, emax and the shape of the sigmoid for each binary."""
+
+    def bounds(self) -> dict[str, Bound]:
+        return super().bounds() | {"alpha": (0.0, None)}
 
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
         return sigmoid.pdet(self.response(c, binary), binary, distance)

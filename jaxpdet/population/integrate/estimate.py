@@ -116,7 +116,7 @@ class _Subpopulation:
 
     def log_inside_domain(self) -> Values:
         """ln of the VT from where the fit had injections."""
-        domain = self.integrator.model.domain
+        support = self.integrator.model._support
         universe = self.request.universe or Universe(self.integrator.cosmology)
         grid = np.append(0, np.geomspace(1e-3, 1e3, 500))
         distances = host_distances(Cosmology(), grid).luminosity_distance
@@ -124,16 +124,17 @@ class _Subpopulation:
         def is_outside(m1: Values, q: Values, z: Values) -> Values:
             distance = constant(universe.at(z)[0])
             stretch = (1 + xp.interp(distance, distances, grid)) if self.is_elsewhere else 1 + z
-            return ~domain._holds(m1 * (1 + z), m1 * q * (1 + z), distance, stretch)
+            return ~support.holds(m1 * (1 + z), m1 * q * (1 + z), distance, stretch)
 
         box = self.windows.box
-        ends = tuple(x for x in domain.mass_1_source if box.m_low < x < box.m_high)
+        ends = tuple(x for x in support.primary_edges() if box.m_low < x < box.m_high)
         edges = {**self.windows.edges, "m1": self.windows.edges["m1"] + ends}
         windows = self.windows._replace(edges=edges)
         outside = self.integrator.integral(self.blocks, windows, self.request, is_outside).log_vt
         inside = self.value
         if "chi_eff" in self.population.spin_coordinates:
-            windows = self.windows._replace(spin_ranges=SPIN_RANGES | {"chi_eff": domain.chi_eff})
+            ranges = SPIN_RANGES | {"chi_eff": support.domain.chi_eff}
+            windows = self.windows._replace(spin_ranges=ranges)
             inside = self.integrator.integral(self.blocks, windows, self.request).log_vt
         share = xp.exp(xp.minimum(outside - self.value, 0))
         return xp.where(self.value == -np.inf, -np.inf, inside + xp.log1p(-share))

@@ -1,0 +1,83 @@
+"""Any model in the broadband form, so that it can be the prior of a fit."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxpdet._devices import device_mesh
+from jaxpdet.errors import InputError
+from jaxpdet.fitting.scoring import RowTerm, Unknowns, solve
+from jaxpdet.injections.nodes import Points, log_pdet_at
+from jaxpdet.kernels.binary import spins_from_components
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.forms import FittableForm, form_to_fit
+from jaxpdet.model.forms.broadband import Broadband
+from jaxpdet.model.model import Model
+
+_SOBOL_POWER = 15
+_LOG_DISTANCES = (-3.0, 1.6)  # over dmid
+_LIGHTEST = 0.9  # Msun
+_LEAST_MASS_RATIO = 0.01
+_NEUTRAL_DRIFT = 10.0
+_TOLERANCE = 0.3
+
+
+def broadband_form(form: str | FittableForm) -> Broadband:
+    if not isinstance(chosen := form_to_fit(form), Broadband):
+        raise InputError(
+            f"A prior needs the form broadband or broadband-precessing; got {chosen.name}."
+        )
+    return chosen
+
+
+def _binaries(form: Broadband) -> tuple[Floats, Floats]:
+    """Rows of `Binary` over the form's whole range, and a uniform number for each."""
+    from scipy.stats import qmc
+
+    u = qmc.Sobol(7, rng=0).random_base2(_SOBOL_POWER).T
+    low, high = max(form.mass_range[0], 2 * _LIGHTEST), form.mass_range[1] / 2
+    total = low * (high / low) ** u[0]
+    q = np.maximum(_LEAST_MASS_RATIO, _LIGHTEST / (total - _LIGHTEST)) ** (u[1] ** 2)
+    masses = total / (1 + q), total * q / (1 + q)
+    spins = spins_from_components(*masses, u[3], u[4], 2 * u[5] - 1, 2 * u[6] - 1, np)
+    return np.array([*masses, *spins]), u[2]
+
+
+def approximate(model: Model, *, form: str | FittableForm = "broadband") -> Model:
+    """The model in a broadband form: the one that best predicts its detections at every mass.
+
+    The result has no covariance, unless the model has that form already.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')
+    if (form := broadband_form(form)) == model.form:
+        return model
+    binaries, uniform = _binaries(form)
+    names = ("mass_1_detector", "mass_2_detector", "chi_eff", "chi_p")
+    with jax.enable_x64(True):
+        reach = np.asarray(model.dmid(**dict(zip(names, binaries, strict=True))))
+        ratio = np.exp(np.interp(uniform, (0, 1), _LOG_DISTANCES))
+        table = np.vstack([binaries, reach * ratio])
+        # Between equal weights for each decade of distance and for each volume. The heaviest
+        # binaries are hard to follow and barely seen, and must not bend the rest.
+        total = binaries[:2].sum(axis=0)
+        weights = ratio**1.5 / (1 + (total / total[reach.argmax()] / 2) ** 2)
+        found = weights * np.exp(log_pdet_at(model, table))
+        scale = np.median(reach * total ** (1 / 6) / np.sqrt(binaries[:2].prod(0)))
+        neutral = Model(
+            form=form,
+            coefficients=form.start() | {"D0": scale},
+            observing_time=model.observing_time,
+            domain=model.domain,
+        )
+        unknowns = Unknowns(neutral, _NEUTRAL_DRIFT)
+        term = RowTerm(unknowns, Points(table, found), Points(table, weights), device_mesh(None))
+        fitted = unknowns.model(
+            solve(unknowns, [term], np.zeros(unknowns.size), tolerance=_TOLERANCE).position
+        )
+    return dataclasses.replace(
+        fitted,
+        name=model.name,
+        provenance={**model.provenance, "summary": f"{model.name} in the {form.name} form"},
+    )

@@ -1,0 +1,197 @@
+"""Tables of counts and of binned VTs."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpdet.errors import InputError
+from jaxpdet.injections.summaries import BinnedVolumes, FoundCounts
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.tables.base import Table, listed
+from jaxpdet.tables.cells import BadCellError, as_text, to_numbers
+from jaxpdet.tables.names import simplified
+from jaxpdet.tables.reading import every_block, open_table
+
+_MAX_CELLS = 20_000
+_AXIS_SPELLINGS = {
+    "mass_1_source": ("m1", "mass_1", "mass_1_source"),
+    "mass_2_source": ("m2", "mass_2", "mass_2_source"),
+    "chirp_mass_detector": ("chirp_mass", "chirp_mass_detector"),
+    "redshift": ("z", "redshift"),
+}
+_END_SPELLINGS = {"low": ("lo", "low", "min"), "high": ("hi", "high", "max")}
+_EDGES = {
+    f"{axis}_{end}": [f"{name}_{suffix}" for name in names for suffix in suffixes]
+    for axis, names in _AXIS_SPELLINGS.items()
+    for end, suffixes in _END_SPELLINGS.items()
+}
+_WORDS = ("run", "source_class")
+# A column such as chi_eff_low limits the cells in a way that the fit would not know of.
+_EDGE_ENDINGS = tuple(suffix for suffixes in _END_SPELLINGS.values() for suffix in suffixes)
+
+
+def _positions(table: Table, spellings: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    known = {simplified(each): name for name, options in spellings.items() for each in options}
+    positions: dict[str, int] = {}
+    for position, column in enumerate(table.header):
+        name = known.get(simplified(column))
+        if name in positions:
+            raise InputError(f"{table.label} has two columns for {name}; one is {column!r}.")
+        if name is not None:
+            positions[name] = position
+        elif simplified(column).endswith(_EDGE_ENDINGS):
+            raise InputError(
+                f"{table.label} has the column {column!r}, which looks like the edge of a cell."
+                " Cells can have edges in m1 and m2 (source frame), chirp_mass (detector frame)"
+                " and z, with names such as m1_low and z_high."
+            )
+    return positions
+
+
+def _columns(source: Any, needed: Sequence[str], optional: Sequence[str]) -> dict[str, Any]:
+    spellings = _EDGES | {name: [name] for name in (*needed, *optional)}
+    with open_table(source, expected=needed) as table:
+        positions = _positions(table, spellings)
+        if missing := [name for name in needed if name not in positions]:
+            raise InputError(
+                f"{table.label} has no column {missing[0]!r}. It has {listed(table.header)}."
+            )
+        parts: dict[str, list[Any]] = {name: [] for name in positions}
+        for block in every_block(table, positions.values()):
+            if block.start + block.size > _MAX_CELLS:
+                raise InputError(f"{table.label} has over {_MAX_CELLS:,} cells. Merge some.")
+            for name, position in positions.items():
+                cells = block.cells[position]
+                try:
+                    parts[name].append(
+                        [as_text(cell).strip().lower() for cell in cells]
+                        if name in _WORDS
+                        else to_numbers(cells, decimal_comma=table.decimal_comma)
+                    )
+                except BadCellError as error:
+                    place = table.place(block, error.index, position)
+                    raise InputError(f"{place}: {error}") from None
+    return {name: np.concatenate(blocks) for name, blocks in parts.items()}
+
+
+def _ranges(columns: Mapping[str, Any]) -> dict[str, Floats]:
+    ranges = {}
+    for axis in _AXIS_SPELLINGS:
+        ends = [columns.get(f"{axis}_{end}") for end in _END_SPELLINGS]
+        if (ends[0] is None) != (ends[1] is None):
+            raise InputError(f"The table gives only one end of the cells in {axis}.")
+        if ends[0] is not None:
+            ranges[axis] = np.column_stack(ends)  # type: ignore[arg-type]
+    return ranges
+
+
+def _within_classes(
+    ranges: dict[str, Floats], classes: Any, neutron_star_max: float, heavy_min: float
+) -> dict[str, Floats]:
+    light, middle, anything = (0, neutron_star_max), (neutron_star_max, heavy_min), (0, np.inf)
+    known = {
+        "bns": (light, light),
+        "nsbh": (middle, light),
+        "bbh": (middle, middle),
+        "heavy": ((heavy_min, np.inf), anything),
+        "all": (anything, anything),
+    }
+    if unknown := sorted(set(classes) - set(known)):
+        raise InputError(
+            f"source_class must be BNS, NSBH, BBH, heavy or all; got {str(unknown[0])!r}."
+        )
+    limits = np.array([known[name] for name in classes])
+    for body, axis in enumerate(("mass_1_source", "mass_2_source")):
+        own = ranges.get(axis, np.array([anything]))
+        ranges[axis] = np.clip(own, limits[:, body, :1], limits[:, body, 1:])
+    return ranges
+
+
+def _of_one_run(columns: dict[str, Any], run: str | None) -> tuple[dict[str, Any], list[str]]:
+    """The rows of a run, or of its parts: o3 is o3a and o3b. And the name of each part."""
+    if "run" not in columns:
+        return columns, []
+    present = list(dict.fromkeys(columns["run"].tolist()))
+    parts = present if run is None else [name for name in present if name == run]
+    parts = parts or [name for name in present if name[:-1] == run]
+    if not parts or (run is None and len(parts) > 1):
+        raise InputError(
+            f"The table has the runs {', '.join(present)}"
+            + ("" if run is None else f", but not {run}")
+            + ". Choose one with --run (run= in Python)."
+        )
+    chosen = np.isin(columns["run"], parts)
+    return {name: column[chosen] for name, column in columns.items()}, parts
+
+
+def _summed(parts: Sequence[FoundCounts]) -> tuple[dict[str, Floats], Floats]:
+    """The parts of a run, cell by cell. Edges that differ a little are averaged over the counts."""
+    edges = [part._cells.edges for part in parts]
+    for part, own in zip(parts, edges, strict=True):
+        same = own.shape == edges[0].shape and np.allclose(own, edges[0], rtol=0.05, atol=0)
+        if not (same and np.array_equal(part.far_threshold, parts[0].far_threshold)):
+            raise InputError(
+                "The parts of this run do not list the same cells in the same order, so their"
+                " counts cannot be added. Choose one part."
+            )
+    totals = [part.found.sum() + 1 for part in parts]
+    mean = np.where(edges[0] == edges[-1], edges[0], np.average(edges, axis=0, weights=totals))
+    ranges = {name: mean[:, axis] for axis, name in enumerate(_AXIS_SPELLINGS)}
+    return ranges, np.sum([part.found for part in parts], axis=0)
+
+
+def _provenance(table: Any, details: dict[str, Any], **more: Any) -> dict[str, Any]:
+    file = {"file": Path(table).name} if isinstance(table, str | Path) else {}
+    return file | more | dict(details.pop("provenance", {}))
+
+
+def read_counts(
+    table: Any,
+    *,
+    run: str | None = None,
+    neutron_star_max: float = 2.5,
+    heavy_min: float = 100.0,
+    **details: Any,
+) -> FoundCounts:
+    """The counts of one run, from a table with a cell in each row.
+
+    It has the column `found`, and edges such as `m1_low`, `m2_high`, `chirp_mass_low` and `z_high`.
+    Component masses are in the source frame, and the chirp mass is in the detector frame. It may
+    also have `run`, `far_threshold` and `source_class` (BNS, NSBH, BBH, heavy or all).
+
+    Args:
+        table: the path of a file, a dict of columns or a DataFrame.
+        run: which to read, if it has several. "o3" adds the counts of o3a and o3b.
+        neutron_star_max, heavy_min: the source-frame masses (Msun) between the classes.
+        details: the other attributes of `FoundCounts`: `draw`, `observing_time`, and so on.
+    """
+    run = run and run.lower()
+    columns, parts = _of_one_run(_columns(table, ["found"], ["far_threshold", *_WORDS]), run)
+    if "far_threshold" in columns and details.get("far_threshold") is not None:
+        raise InputError("The table states its own thresholds. Leave out far_threshold.")
+    name = run or next(iter(parts), None)
+    details["provenance"] = _provenance(table, details, **({"runs": [name]} if name else {}))
+    each = []
+    for chosen in [columns["run"] == part for part in parts] or [slice(None)]:
+        own = {name: column[chosen] for name, column in columns.items()}
+        ranges = _ranges(own)
+        if "source_class" in own:
+            ranges = _within_classes(ranges, own["source_class"], neutron_star_max, heavy_min)
+        stated = {name: own[name] for name in own.keys() & {"found", "far_threshold"}}
+        each.append(FoundCounts(ranges=ranges, **details | stated))
+    ranges, found = _summed(each)
+    return FoundCounts(ranges=ranges, **details | stated | {"found": found})
+
+
+def read_volumes(table: Any, **details: Any) -> BinnedVolumes:
+    """Binned VTs, from a table with the columns `vt` and `sigma`, and edges as for `read_counts`.
+
+    `details` are the other attributes of `BinnedVolumes`: `observing_time`, and so on.
+    """
+    columns = _columns(table, ["vt", "sigma"], [])
+    details["provenance"] = _provenance(table, details)
+    return BinnedVolumes(
+        ranges=_ranges(columns), vt=columns["vt"], sigma=columns["sigma"], **details
+    )

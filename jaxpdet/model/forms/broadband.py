@@ -1,0 +1,186 @@
+"""The form of the shipped runs: real searches, from neutron stars to the heaviest black holes."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.binary import Binary
+from jaxpdet.kernels.cpu import log
+from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.kernels.smooth import chebyshev_series, flatten_ends, log_logistic, ramp, rising_curve
+from jaxpdet.model.forms.base import Coefficients, FittableForm
+from jaxpdet.model.forms.surfaces import log_ringdown_ratio
+
+_KNOTS = (-2.4, -1.4, -0.6, 0.0, 0.45, 0.8, 1.05, 1.3)  # in ln(dL / dmid)
+_SLOPES = (2.0, 2.2, 2.4, 2.8, 3.7, 5.5, 10.0, 16.0)  # where the coefficients are 0
+_IN_TAIL = (0.0, 0.0, 0.0, 0.0, 0.3, 0.7, 1.0, 1.0)  # the share of each slope that "tail" scales
+_NO_CONSTANT = ("mass", "tail")  # they start at the first degree: D0 and the slopes are theirs
+_EMAX_LOGIT = 2.5
+_TURNOVER = 0.2  # of the heaviest mass of the range
+_NEUTRAL_WIDTH = 5.0  # the neutral start is further from any run than another run is
+
+
+class Series(NamedTuple):
+    """A Chebyshev series, and how much its first term may differ between like runs."""
+
+    terms: int
+    width: float
+    bandwidth: float = 3.0  # the degree at which that width has halved
+
+    def widths(self, first_degree: int = 0) -> Floats:
+        return self.width / (1 + ((np.arange(self.terms) + first_degree) / self.bandwidth) ** 2)
+
+
+class _Curve(NamedTuple):
+    log_mass: Array  # ln of the total mass
+    log_reach: Array  # ln(dmid / D0 Mc^(5/6))
+    position: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Broadband(FittableForm):
+    """pdet is emax times a logistic function of a rising curve in ln(dL / dmid), with free slopes.
+
+    Every correction is a Chebyshev series in ln of the ringdown mass, which is the detector-frame
+    total mass, corrected for spin and mass ratio.
+
+    Args:
+        mass_range: where the series end, in Msun. Next to nothing is detected above it.
+    """
+
+    name = "broadband"
+    resolution = 2.0
+
+    mass_range: tuple[float, float] = (1.5, 2400.0)
+
+    def __post_init__(self) -> None:
+        ends = self.mass_range
+        if np.shape(ends) != (2,) or not 0 < 10 * ends[0] <= ends[1] < math.inf:
+            raise InputError(f"mass_range must be (low, high), a decade or more; got {ends}.")
+        object.__setattr__(self, "mass_range", (float(ends[0]), float(ends[1])))
+
+    def _series(self) -> dict[str, Series]:
+        """Those in ln dmid are named for what they multiply."""
+        return {
+            "mass": Series(19, 0.08),
+            "asymmetry": Series(9, 0.06),
+            "chi_eff": Series(9, 0.04),
+            "asymmetry2": Series(6, 0.06),
+            "asymmetry6": Series(5, 0.1),
+            "asymmetry_chi_eff": Series(5, 0.05),
+            "chi_eff2": Series(5, 0.04),
+            "steepness": Series(7, 0.08),
+            "steepness_asymmetry": Series(3, 0.08),
+            "steepness_chi_eff": Series(2, 0.05),
+            "tail": Series(3, 0.15),
+            "emax": Series(6, 0.5),
+        }
+
+    def _factors(self, binary: Binary) -> dict[str, Array]:
+        e, chi = binary.asymmetry, binary.chi_eff
+        return {
+            "asymmetry": e,
+            "chi_eff": chi,
+            "asymmetry2": e * e,
+            "asymmetry6": e**6,
+            "asymmetry_chi_eff": e * chi,
+            "chi_eff2": chi * chi,
+        }
+
+    def start(self) -> dict[str, Any]:
+        series = {name: np.zeros(series.terms) for name, series in self._series().items()}
+        return {"D0": 60.0} | series | {"slopes": np.zeros(len(_KNOTS) - 1)}
+
+    def prior_widths(self) -> dict[str, Any]:
+        """How much each coefficient may differ between like runs. D0 is free."""
+        series = {name: s.widths(int(name in _NO_CONSTANT)) for name, s in self._series().items()}
+        return {"D0": math.inf} | series | {"slopes": np.full(len(_KNOTS) - 1, 0.15)}
+
+    def prior_residuals(self, c: Coefficients) -> Array:
+        widths = self.prior_widths()
+        return jnp.concatenate([c[k] / (_NEUTRAL_WIDTH * widths[k]) for k in widths if k != "D0"])
+
+    def threshold_widths(self) -> dict[str, float]:
+        reach = {"mass[0]": 0.02, "mass[1]": 0.012, "mass[2]": 0.007, "mass[3]": 0.004}
+        return reach | {"asymmetry[0]": 0.01, "chi_eff[0]": 0.01, "steepness[0]": 0.03}
+
+    def _curve(self, c: Coefficients, binary: Binary) -> _Curve:
+        low, high = map(math.log, self.mass_range)
+        log_mass = log(binary.total_mass)
+        log_ringdown = log_mass - log_ringdown_ratio(binary._replace(chi_p=0.0))  # type: ignore[arg-type]
+        t = flatten_ends((2 * log_ringdown - low - high) * (1 / (high - low)))
+        log_reach = chebyshev_series(jnp.pad(c["mass"], (1, 0)), t)
+        for name, factor in self._factors(binary).items():
+            log_reach += factor * chebyshev_series(c[name], t)
+        # Heavy binaries leave the band: dmid turns over, and falls steeply past the range.
+        # Unequal masses stay a little longer, by their higher modes.
+        excess = jnp.minimum(log_ringdown - high, 2.0) - 0.18 * (1 - (1 - binary.asymmetry) ** 4)
+        fall = 3.6 * ramp(excess - math.log(_TURNOVER), -1.3, 1.3) + 5 * ramp(excess, -0.2, 0.6)
+        return _Curve(log_mass, log_reach - fall, t)
+
+    def _emax(self, c: Coefficients, position: Array) -> Array:
+        logit = jnp.maximum(_EMAX_LOGIT + chebyshev_series(c["emax"], position), -30.0)
+        return 1 / (1 + jnp.exp(-logit))
+
+    def _exponent_and_emax(
+        self, c: Coefficients, binary: Binary, distance: Array
+    ) -> tuple[Array, Array]:
+        log_mass, log_reach, t = self._curve(c, binary)
+        reduced = jnp.maximum(distance, 1e-10) / (c["D0"] * jnp.sqrt(binary.mass_product))
+        log_x = log(reduced) + log_mass * (1 / 6) - log_reach
+        steepness = (
+            chebyshev_series(c["steepness"], t)
+            + binary.asymmetry * chebyshev_series(c["steepness_asymmetry"], t)
+            + binary.chi_eff * chebyshev_series(c["steepness_chi_eff"], t)
+        )
+        stretched = log_x * jnp.exp(steepness)
+        in_tail = np.array(_IN_TAIL, log_x.dtype)
+        # No data reach the last knot, so its slope follows the one before.
+        slopes = np.array(_SLOPES, log_x.dtype) * jnp.exp(jnp.pad(c["slopes"], (0, 1), "edge"))
+        body = rising_curve(stretched, _KNOTS, list(slopes * (1 - in_tail)))
+        tail = rising_curve(stretched, _KNOTS, list(slopes * in_tail))
+        exponent = body + tail * jnp.exp(chebyshev_series(jnp.pad(c["tail"], (1, 0)), t))
+        # Whatever the fitted slopes, the volume must converge.
+        return exponent + 20 * ramp(log_x, 1.8, 2.8), self._emax(c, t)
+
+    def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        exponent, emax = self._exponent_and_emax(c, binary, distance)
+        # exp(-|exponent|) cannot overflow, which keeps the gradient finite in the far tail.
+        small = jnp.exp(jnp.where(exponent > 0, -exponent, exponent))
+        return emax * jnp.where(exponent > 0, small, 1) / (1 + small)
+
+    def log_pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        return log_logistic(*self._exponent_and_emax(c, binary, distance))
+
+    def dmid(self, c: Coefficients, binary: Binary) -> Array:
+        log_mass, log_reach, _ = self._curve(c, binary)
+        return c["D0"] * jnp.sqrt(binary.mass_product) * jnp.exp(log_reach - log_mass * (1 / 6))
+
+    def emax(self, c: Coefficients, binary: Binary) -> Array:
+        return self._emax(c, self._curve(c, binary).position)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BroadbandPrecessing(Broadband):
+    """The broadband form with terms in chi_p^2."""
+
+    name = "broadband-precessing"
+
+    @property
+    def uses_chi_p(self) -> bool:
+        return True
+
+    def _series(self) -> dict[str, Series]:
+        return super()._series() | {"chi_p2": Series(6, 0.04), "asymmetry_chi_p2": Series(5, 0.08)}
+
+    def _factors(self, binary: Binary) -> dict[str, Array]:
+        squared = binary.chi_p**2
+        return super()._factors(binary) | {
+            "chi_p2": squared,
+            "asymmetry_chi_p2": binary.asymmetry * squared,
+        }
