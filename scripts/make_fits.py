@@ -1,122 +1,31 @@
-"""Make every shipped fit from the real injections and the published coefficients.
+"""Make every shipped fit of a real run, from the LVK's figures and the published coefficients.
 
-    python scripts/make_fits.py DATA OUT
+    python scripts/make_fits.py DATA OUT [--version 2]
 
-DATA holds o3-bbh-found.h5 and o1o2o3-bbh-found.h5 (see docs/contributing.md). The shipped fits are
-frozen: write to another folder, and compare.
+docs/contributing.md says what DATA holds. The shipped fits are frozen: write to another folder,
+and compare.
 """
 
 import argparse
-import dataclasses
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from published_fits import published_fits
+from first_fits import first_fits
+from run_fits import run_fits
 
-from jaxpdet import Campaign, Model, fit
-from jaxpdet.fitting import rescale, rescale_to_count
-from jaxpdet.injections.readers import read_injections
-from jaxpdet.model.forms.mixture import LevelledMixture
-
-YEAR = 365.25 * 86_400
-FIVE_SEARCHES = "FAR < 1/yr in any of cWB, GstLAL, MBTA, PyCBC-BBH and PyCBC-broad"
-O3_CREDIT = "LVK injections, LIGO-T2100113 v12 (Zenodo 7890437), as repackaged by ml-gw-pop."
-O1_O2_CREDIT = "LVK injections, LIGO-T2100377 (Zenodo 7890398), as repackaged by pixelpop."
-
-# Rows of o1o2o3-bbh-found.h5, and days of coincident live time.
-SEMI_ANALYTIC = {"o1": (slice(39_346, 40_969), 48.6), "o2": (slice(35_465, 39_346), 118.0)}
-# The published fit; found and drawn within the run in the GWTC-5.0 release; the run's seconds.
-O4 = {
-    "o4a": ("cbc_pdet-2026-o4a-gwtc5", 482_163, 365_773_634, 20_480_400),
-    "o4b": ("cbc_pdet-2026-o4b", 504_666, 378_310_419, 25_149_600),
-}
-
-
-def _annotated(model: Model, **entries: Any) -> Model:
-    return dataclasses.replace(model, provenance={**model.provenance, **entries})
-
-
-def o3_fits(data: Path) -> list[Model]:
-    campaign = read_injections(data / "o3-bbh-found.h5", draw="o3-bbh")
-    return [
-        _annotated(
-            fit(campaign, form=form, name=name, tolerance=1e-4).model,
-            summary=f"fitted to the {len(campaign):,} found O3 BBH injections",
-            runs=["o3"],
-            time_kind="calendar",
-            threshold=FIVE_SEARCHES,
-            credit=O3_CREDIT,
-        )
-        for form, name in (("flexible", "o3-v1"), ("precessing", "o3-precessing-v1"))
-    ]
-
-
-def o1_o2_fits(data: Path, o3: Model) -> Iterator[Model]:
-    whole = read_injections(data / "o1o2o3-bbh-found.h5")
-    for run, (rows, days) in SEMI_ANALYTIC.items():
-        campaign = Campaign(
-            found={name: column[rows] for name, column in whole.found.items()},
-            log_draw_density=whole.log_draw_density[rows],
-            total_generated=whole.total_generated,
-            observing_time=whole.observing_time,
-            provenance={"file": "o1o2o3-bbh-found.h5", "rows": [rows.start, rows.stop]},
-        )
-        yield _annotated(
-            rescale(o3, campaign, observing_time=days / 365.25, name=f"{run}-v1"),
-            summary=f"o3-v1 rescaled to {len(campaign):,} semi-analytic {run.upper()} injections",
-            runs=[run],
-            time_kind="live",
-            threshold="semi-analytic network SNR > 10",
-            credit=O1_O2_CREDIT,
-        )
-
-
-def o4_fits(published: dict[str, Model]) -> Iterator[Model]:
-    for run, (source, found, total, seconds) in O4.items():
-        levelled = dataclasses.replace(published[source], form=LevelledMixture())
-        yield _annotated(
-            rescale_to_count(
-                levelled,
-                found=found,
-                total_generated=total,
-                draw="o4",
-                observing_time=seconds / YEAR,
-                name=f"{run}-v1",
-            ),
-            summary=f"{source}, made safe and rescaled to the public found count",
-            method=(
-                f"Not fitted to O4 injections by jaxpdet. These are the coefficients of {source},"
-                " with the mass-ratio and spin terms levelled off above a total mass of 800 Msun"
-                f" (detector frame), and D0 rescaled so that {found:,} of {total:,} draws are"
-                " expected to be found."
-            ),
-            runs=[run],
-            time_kind="calendar",
-            threshold="FAR < 1/yr in any of cWB, GstLAL, MBTA and PyCBC",
-            credit=(
-                "Coefficients by A. Lorenzo-Medina and T. Dent (cbc_pdet 2.1.1). Counts from the"
-                " LVK's GWTC-5.0 injections (Zenodo 19500064)."
-            ),
-        )
+VERSIONS = {1: first_fits, 2: run_fits}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
+    parser.add_argument("--version", type=int, choices=VERSIONS, help="default: all")
     arguments = parser.parse_args()
     arguments.out.mkdir(exist_ok=True)
-    published = {model.name: model for model in published_fits()}
-    o3 = o3_fits(arguments.data)
-    for model in [
-        *published.values(),
-        *o3,
-        *o1_o2_fits(arguments.data, o3[0]),
-        *o4_fits(published),
-    ]:
-        model.save(arguments.out / f"{model.name}.json")
-        print(model.name, model.provenance["summary"], sep=": ")
+    for version in [arguments.version] if arguments.version else VERSIONS:
+        for model in VERSIONS[version](arguments.data):
+            model.save(arguments.out / f"{model.name}.json")
+            print(model.name, model.provenance["summary"], sep=": ")
 
 
 if __name__ == "__main__":

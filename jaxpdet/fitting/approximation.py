@@ -1,6 +1,6 @@
 """Any model in the broadband form, so that it can be the prior of a fit."""
 
-import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,11 +19,11 @@ _SOBOL_POWER = 15
 _LOG_DISTANCES = (-3.0, 1.6)  # over dmid
 _LIGHTEST = 0.9  # Msun
 _LEAST_MASS_RATIO = 0.01
-_NEUTRAL_DRIFT = 10.0
-_TOLERANCE = 0.3
+_NEUTRAL_DRIFT = 5.0
+_TOLERANCE = 0.1
 
 
-def broadband_form(form: str | FittableForm) -> Broadband:
+def broadband_form(form: Any) -> Broadband:
     if not isinstance(chosen := form_to_fit(form), Broadband):
         raise InputError(
             f"A prior needs the form broadband or broadband-precessing; got {chosen.name}."
@@ -44,40 +44,45 @@ def _binaries(form: Broadband) -> tuple[Floats, Floats]:
     return np.array([*masses, *spins]), u[2]
 
 
-def approximate(model: Model, *, form: str | FittableForm = "broadband") -> Model:
+def approximate(model: Model, *, form: str | FittableForm | Model = "broadband") -> Model:
     """The model in a broadband form: the one that best predicts its detections at every mass.
 
     The result has no covariance, unless the model has that form already.
+
+    Args:
+        form: a broadband form; or a model in one, from which the result then departs least.
     """
     if not isinstance(model, Model):
         raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')
-    if (form := broadband_form(form)) == model.form:
+    near, chosen = (form, form.form) if isinstance(form, Model) else (None, form)
+    if (form := broadband_form(chosen)) == model.form:
         return model
     binaries, uniform = _binaries(form)
-    names = ("mass_1_detector", "mass_2_detector", "chi_eff", "chi_p")
+    named = dict(
+        zip(("mass_1_detector", "mass_2_detector", "chi_eff", "chi_p"), binaries, strict=True)
+    )
     with jax.enable_x64(True):
-        reach = np.asarray(model.dmid(**dict(zip(names, binaries, strict=True))))
-        ratio = np.exp(np.interp(uniform, (0, 1), _LOG_DISTANCES))
+        reach, ratio = (
+            np.asarray(model.dmid(**named)),
+            np.exp(np.interp(uniform, (0, 1), _LOG_DISTANCES)),
+        )
         table = np.vstack([binaries, reach * ratio])
         # Between equal weights for each decade of distance and for each volume. The heaviest
         # binaries are hard to follow and barely seen, and must not bend the rest.
         total = binaries[:2].sum(axis=0)
         weights = ratio**1.5 / (1 + (total / total[reach.argmax()] / 2) ** 2)
         found = weights * np.exp(log_pdet_at(model, table))
-        scale = np.median(reach * total ** (1 / 6) / np.sqrt(binaries[:2].prod(0)))
-        neutral = Model(
+        scale = np.median(reach * total ** (1 / 6) / np.sqrt(binaries[:2].prod(axis=0)))
+        neutral = form.start() | {"D0": scale, "uptime": float(model.emax(**named).max())}
+        centre = Model(
             form=form,
-            coefficients=form.start() | {"D0": scale},
+            coefficients=near.coefficients if near else neutral,
             observing_time=model.observing_time,
             domain=model.domain,
+            name=model.name,
+            provenance={**model.provenance, "summary": f"{model.name} in the {form.name} form"},
         )
-        unknowns = Unknowns(neutral, _NEUTRAL_DRIFT)
+        unknowns = Unknowns(centre, 1.0 if near else _NEUTRAL_DRIFT)
         term = RowTerm(unknowns, Points(table, found), Points(table, weights), device_mesh(None))
-        fitted = unknowns.model(
-            solve(unknowns, [term], np.zeros(unknowns.size), tolerance=_TOLERANCE).position
-        )
-    return dataclasses.replace(
-        fitted,
-        name=model.name,
-        provenance={**model.provenance, "summary": f"{model.name} in the {form.name} form"},
-    )
+        start = np.zeros(unknowns.size)
+        return unknowns.model(solve(unknowns, [term], start, tolerance=_TOLERANCE).position)

@@ -142,8 +142,8 @@ class CountTable:
             slopes += np.outer(by_law[law], own)
         total = self._total(by_law)
         mean = self._overlaps.own(total)
-        floors = (self.summary.floor * (mean + self.taken_out)) ** 2 + (
-            QUADRATURE_ERROR * mean
+        floors = (self.summary.floor * mean) ** 2 + (
+            QUADRATURE_ERROR * (mean + self.taken_out)
         ) ** 2
         covariance = self._overlaps.matrix(total) + np.diag(floors + _LEAST_VARIANCE)
         return Expectation(mean, self._overlaps.own(slopes)), covariance

@@ -24,6 +24,7 @@ MAX_STEPS = 100
 _FREE_WIDTH = 3.0  # of ln D0, and of ln of an unknown number of draws
 _LONGEST_STEP = 0.5  # in ln D0
 _MAX_HALVINGS = 20
+_LEAST_MODE_SHARE = 0.003  # of the variance of any one combination of coefficients
 
 _information = jax.jit(information, static_argnums=(0, 1))
 
@@ -190,11 +191,18 @@ def square_root(covariance: Floats) -> Floats:
 
 
 def coefficient_uncertainty(unknowns: Unknowns, position: Floats, factor: Floats) -> Uncertainty:
-    """From `error_factor`, with no more modes of its own than there are coefficients."""
-    shared, factor = len(unknowns.modes), unknowns.jacobian(position) @ factor
-    own = factor[:, shared:]
-    scale = np.linalg.norm(own, axis=1, keepdims=True)
-    own_modes = Uncertainty.independent(scale * square_root((own / scale) @ (own / scale).T))
-    return Uncertainty(
-        unknowns.modes + own_modes.modes, np.hstack([factor[:, :shared], own_modes.factor])
-    )
+    """From `error_factor`, with no more modes of its own than there are free coefficients.
+
+    Shared modes that hardly matter join the fit's own, which keeps their variance.
+    """
+    free = unknowns.loadings.any(axis=1)
+    factor = (unknowns.jacobian(position) @ factor)[free]
+    scale = np.linalg.norm(factor, axis=1, keepdims=True)
+    factor, shared = factor / scale, len(unknowns.modes)
+    shares = np.sum(factor * np.linalg.solve(factor @ factor.T, factor), axis=0)
+    kept = np.flatnonzero(shares[:shared] > _LEAST_MODE_SHARE)
+    rest = np.delete(factor, kept, axis=1)
+    whole = np.zeros((len(free), len(kept) + len(factor)))
+    whole[free] = scale * np.hstack([factor[:, kept], square_root(rest @ rest.T)])
+    own = Uncertainty.independent(whole[:, len(kept) :])
+    return Uncertainty(tuple(unknowns.modes[k] for k in kept) + own.modes, whole)

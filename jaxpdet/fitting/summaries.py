@@ -113,6 +113,7 @@ def fit_summaries(
     *,
     prior: Model,
     drift: float = 1.0,
+    uptime: float = 1.0,
     form: str | FittableForm | None = None,
     far_threshold: float | None = None,
     name: str | None = None,
@@ -130,6 +131,7 @@ def fit_summaries(
         prior: the shape of pdet where the data say nothing: an earlier run, or a model from noise
             curves. Its overall reach does not matter.
         drift: how far this run may differ from the prior, relative to one LVK run from the next.
+        uptime: the share of the observing time in which a search could run. pdet stays below it.
         form: "broadband" or "broadband-precessing". By default the prior's, or else the first.
         far_threshold: that of the model, per year. By default that of the rows, or else 1 if the
             counts have it, or else their commonest.
@@ -139,9 +141,14 @@ def fit_summaries(
         raise InputError(f'prior must be a model, such as jaxpdet.load("o3"); got {prior!r}.')
     if not (0 < drift < math.inf and max_steps >= 0):
         raise InputError(f"drift and max_steps must be positive; got {drift} and {max_steps}.")
+    if not 0 < uptime <= 1:
+        raise InputError(f"uptime is a share of the time, in (0, 1]; got {uptime}.")
     if form is None:
         form = prior.form if isinstance(prior.form, Broadband) else "broadband"
-    centre, mesh = approximate(prior, form=form), device_mesh(devices)
+    centre, mesh = (
+        approximate(prior, form=form).with_coefficients({"uptime": uptime}),
+        device_mesh(devices),
+    )
     run = RunData(data, centre.form, far_threshold)
 
     with (

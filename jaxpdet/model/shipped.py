@@ -16,16 +16,16 @@ FITS = Path(__file__).parent / "fits"
 FORECASTS = ("o5", "et", "ce", "et-ce")  # from noise curves
 # A short name follows the recommended fit. The numbers behind a frozen name never change.
 RECOMMENDED = {
-    name: f"{name}-v1"
-    for name in (
-        *("o1", "o2", "o3", "o3-precessing", "o4a", "o4b", "gwtc3", "gwtc4", "gwtc5"),
-        *FORECASTS,
-    )
-}
+    name: f"{name}-v2"
+    for name in ("o1", "o2", "o3", "o3-precessing", "o4a", "o4b", "gwtc3", "gwtc4", "gwtc5")
+} | {name: f"{name}-v1" for name in FORECASTS}
 _CATALOGUES = {
     "gwtc3-v1": ("o1-v1", "o2-v1", "o3-v1"),
     "gwtc4-v1": ("o1-v1", "o2-v1", "o3-v1", "o4a-v1"),
     "gwtc5-v1": ("o1-v1", "o2-v1", "o3-v1", "o4a-v1", "o4b-v1"),
+    "gwtc3-v2": ("o1-v2", "o2-v2", "o3-v2"),
+    "gwtc4-v2": ("o1-observed-v2", "o2-observed-v2", "o3-v2", "o4a-gwtc4-v2"),
+    "gwtc5-v2": ("o1-observed-v2", "o2-observed-v2", "o3-v2", "o4a-v2", "o4b-v2"),
 }
 
 

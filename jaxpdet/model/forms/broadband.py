@@ -13,7 +13,7 @@ from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cpu import log
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.kernels.smooth import chebyshev_series, flatten_ends, log_logistic, ramp, rising_curve
-from jaxpdet.model.forms.base import Coefficients, FittableForm
+from jaxpdet.model.forms.base import Bound, Coefficients, FittableForm
 from jaxpdet.model.forms.surfaces import log_ringdown_ratio
 
 _KNOTS = (-2.4, -1.4, -0.6, 0.0, 0.45, 0.8, 1.05, 1.3)  # in ln(dL / dmid)
@@ -21,8 +21,8 @@ _SLOPES = (2.0, 2.2, 2.4, 2.8, 3.7, 5.5, 10.0, 16.0)  # where the coefficients a
 _IN_TAIL = (0.0, 0.0, 0.0, 0.0, 0.3, 0.7, 1.0, 1.0)  # the share of each slope that "tail" scales
 _NO_CONSTANT = ("mass", "tail")  # they start at the first degree: D0 and the slopes are theirs
 _EMAX_LOGIT = 2.5
-_TURNOVER = 0.2  # of the heaviest mass of the range
-_NEUTRAL_WIDTH = 5.0  # the neutral start is further from any run than another run is
+_TURNOVER, _BANK_EDGE = 0.2, 0.15  # of the heaviest mass of the range
+_NEUTRAL_WIDTH = 3.0  # the neutral start is further from any run than another run is
 
 
 class Series(NamedTuple):
@@ -40,6 +40,7 @@ class _Curve(NamedTuple):
     log_mass: Array  # ln of the total mass
     log_reach: Array  # ln(dmid / D0 Mc^(5/6))
     position: Array
+    heaviness: Array  # 0 up to where template banks end, and then ln of the mass
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,13 +48,15 @@ class Broadband(FittableForm):
     """pdet is emax times a logistic function of a rising curve in ln(dL / dmid), with free slopes.
 
     Every correction is a Chebyshev series in ln of the ringdown mass, which is the detector-frame
-    total mass, corrected for spin and mass ratio.
+    total mass, corrected for spin and mass ratio. The coefficient `uptime`, the share of the time
+    in which a search can run at all, is a ceiling for emax, and is not fitted.
 
     Args:
         mass_range: where the series end, in Msun. Next to nothing is detected above it.
     """
 
     name = "broadband"
+    held = ("uptime",)
     resolution = 2.0
 
     mass_range: tuple[float, float] = (1.5, 2400.0)
@@ -67,18 +70,18 @@ class Broadband(FittableForm):
     def _series(self) -> dict[str, Series]:
         """Those in ln dmid are named for what they multiply."""
         return {
-            "mass": Series(19, 0.08),
-            "asymmetry": Series(9, 0.06),
-            "chi_eff": Series(9, 0.04),
-            "asymmetry2": Series(6, 0.06),
-            "asymmetry6": Series(5, 0.1),
-            "asymmetry_chi_eff": Series(5, 0.05),
-            "chi_eff2": Series(5, 0.04),
-            "steepness": Series(7, 0.08),
-            "steepness_asymmetry": Series(3, 0.08),
-            "steepness_chi_eff": Series(2, 0.05),
-            "tail": Series(3, 0.15),
-            "emax": Series(6, 0.5),
+            "mass": Series(19, 0.12),
+            "asymmetry": Series(9, 0.09),
+            "chi_eff": Series(9, 0.06),
+            "asymmetry2": Series(6, 0.09),
+            "asymmetry6": Series(5, 0.15),
+            "asymmetry_chi_eff": Series(5, 0.075),
+            "chi_eff2": Series(5, 0.06),
+            "steepness": Series(7, 0.12),
+            "steepness_asymmetry": Series(3, 0.12),
+            "steepness_chi_eff": Series(2, 0.075),
+            "tail": Series(3, 0.225),
+            "emax": Series(8, 0.75),
         }
 
     def _factors(self, binary: Binary) -> dict[str, Array]:
@@ -94,16 +97,26 @@ class Broadband(FittableForm):
 
     def start(self) -> dict[str, Any]:
         series = {name: np.zeros(series.terms) for name, series in self._series().items()}
-        return {"D0": 60.0} | series | {"slopes": np.zeros(len(_KNOTS) - 1)}
+        return (
+            {"D0": 60.0, "uptime": 1.0}
+            | series
+            | {"slopes": np.zeros(len(_KNOTS) - 1), "heavy": np.zeros(2)}
+        )
 
     def prior_widths(self) -> dict[str, Any]:
         """How much each coefficient may differ between like runs. D0 is free."""
         series = {name: s.widths(int(name in _NO_CONSTANT)) for name, s in self._series().items()}
-        return {"D0": math.inf} | series | {"slopes": np.full(len(_KNOTS) - 1, 0.15)}
+        others = {"slopes": np.full(len(_KNOTS) - 1, 0.25), "heavy": np.array([0.6, 2.0])}
+        return {"D0": math.inf, "uptime": 0.0} | series | others
+
+    def bounds(self) -> dict[str, Bound]:
+        return super().bounds() | {"uptime": (0.0, 1.0)}
 
     def prior_residuals(self, c: Coefficients) -> Array:
         widths = self.prior_widths()
-        return jnp.concatenate([c[k] / (_NEUTRAL_WIDTH * widths[k]) for k in widths if k != "D0"])
+        return jnp.concatenate(
+            [c[k] / (_NEUTRAL_WIDTH * w) for k, w in widths.items() if np.ndim(w)]
+        )
 
     def threshold_widths(self) -> dict[str, float]:
         reach = {"mass[0]": 0.02, "mass[1]": 0.012, "mass[2]": 0.007, "mass[3]": 0.004}
@@ -121,16 +134,17 @@ class Broadband(FittableForm):
         # Unequal masses stay a little longer, by their higher modes.
         excess = jnp.minimum(log_ringdown - high, 2.0) - 0.18 * (1 - (1 - binary.asymmetry) ** 4)
         fall = 3.6 * ramp(excess - math.log(_TURNOVER), -1.3, 1.3) + 5 * ramp(excess, -0.2, 0.6)
-        return _Curve(log_mass, log_reach - fall, t)
+        heaviness = ramp(jnp.minimum(log_ringdown - high, 0.0) - math.log(_BANK_EDGE), -0.4, 0.4)
+        return _Curve(log_mass, log_reach - fall + c["heavy"][0] * heaviness, t, heaviness)
 
-    def _emax(self, c: Coefficients, position: Array) -> Array:
-        logit = jnp.maximum(_EMAX_LOGIT + chebyshev_series(c["emax"], position), -30.0)
-        return 1 / (1 + jnp.exp(-logit))
+    def _emax(self, c: Coefficients, curve: _Curve) -> Array:
+        change = chebyshev_series(c["emax"], curve.position) + c["heavy"][1] * curve.heaviness
+        return jnp.minimum(c["uptime"], 1) / (1 + jnp.exp(jnp.minimum(-_EMAX_LOGIT - change, 30.0)))
 
     def _exponent_and_emax(
         self, c: Coefficients, binary: Binary, distance: Array
     ) -> tuple[Array, Array]:
-        log_mass, log_reach, t = self._curve(c, binary)
+        log_mass, log_reach, t, _ = curve = self._curve(c, binary)
         reduced = jnp.maximum(distance, 1e-10) / (c["D0"] * jnp.sqrt(binary.mass_product))
         log_x = log(reduced) + log_mass * (1 / 6) - log_reach
         steepness = (
@@ -146,7 +160,7 @@ class Broadband(FittableForm):
         tail = rising_curve(stretched, _KNOTS, list(slopes * in_tail))
         exponent = body + tail * jnp.exp(chebyshev_series(jnp.pad(c["tail"], (1, 0)), t))
         # Whatever the fitted slopes, the volume must converge.
-        return exponent + 20 * ramp(log_x, 1.8, 2.8), self._emax(c, t)
+        return exponent + 20 * ramp(log_x, 1.8, 2.8), self._emax(c, curve)
 
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
         exponent, emax = self._exponent_and_emax(c, binary, distance)
@@ -158,11 +172,11 @@ class Broadband(FittableForm):
         return log_logistic(*self._exponent_and_emax(c, binary, distance))
 
     def dmid(self, c: Coefficients, binary: Binary) -> Array:
-        log_mass, log_reach, _ = self._curve(c, binary)
+        log_mass, log_reach, *_ = self._curve(c, binary)
         return c["D0"] * jnp.sqrt(binary.mass_product) * jnp.exp(log_reach - log_mass * (1 / 6))
 
     def emax(self, c: Coefficients, binary: Binary) -> Array:
-        return self._emax(c, self._curve(c, binary).position)
+        return self._emax(c, self._curve(c, binary))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,7 +190,7 @@ class BroadbandPrecessing(Broadband):
         return True
 
     def _series(self) -> dict[str, Series]:
-        return super()._series() | {"chi_p2": Series(6, 0.04), "asymmetry_chi_p2": Series(5, 0.08)}
+        return super()._series() | {"chi_p2": Series(6, 0.06), "asymmetry_chi_p2": Series(5, 0.12)}
 
     def _factors(self, binary: Binary) -> dict[str, Array]:
         squared = binary.chi_p**2
