@@ -48,7 +48,7 @@ def _column(text: str) -> tuple[str, str | int]:
 def add_campaign_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
-        nargs="+",
+        nargs="*",
         metavar="FILE",
         help="an LVK injection release, or a table of injections",
     )
@@ -83,7 +83,8 @@ def add_campaign_options(parser: argparse.ArgumentParser) -> None:
         "--far-threshold",
         type=float,
         metavar="PER_YEAR",
-        help="found means a lower false-alarm rate (default for a release: 1)",
+        help="found means a lower false-alarm rate (default for a release: 1); models that are"
+        " named follow it",
     )
     add(
         "--snr-threshold",
@@ -191,6 +192,8 @@ def read_campaigns(arguments: argparse.Namespace) -> list[Campaign]:
     """One campaign for each file. Each found count goes to standard error."""
     if len({Path(file).resolve() for file in arguments.files}) < len(arguments.files):
         raise InputError("A file is given twice, so its injections would count twice.")
+    if not arguments.files:
+        return []
     own = {name: _for_each_file(arguments, name) for name in _PER_FILE}
     shared = {name: getattr(arguments, name) for name in _SHARED}
     shared |= {"cosmology": _cosmology(arguments), "columns": _columns(arguments)}

@@ -8,10 +8,12 @@ from typing import Any
 
 from jaxpdet import fitting
 from jaxpdet._support import check_writable
-from jaxpdet.cli import fit_tables
+from jaxpdet.cli import fit_tables, summary_options
 from jaxpdet.cli.campaign_options import add_campaign_options, read_campaigns
+from jaxpdet.cli.fit_tables import Result
 from jaxpdet.cli.models import describe, print_coefficients
 from jaxpdet.cli.output import add_json_option, note, print_json
+from jaxpdet.cli.summary_options import Table
 from jaxpdet.errors import InputError
 from jaxpdet.fitting.optimiser import MAX_STEPS
 from jaxpdet.injections import Campaign, reweighted
@@ -43,7 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     pairs: dict[str, Any] = {"action": "append", "type": _assignment, "metavar": "NAME=VALUE"}
     add = parser.add_argument_group("the fit").add_argument
-    add("--form", choices=sorted(fittable_forms()), help="default: flexible")
+    add(
+        "--form",
+        choices=sorted(fittable_forms()),
+        help="default: flexible; with --prior, broadband",
+    )
     add("--set", **pairs, help="a setting of the form, such as mass_terms=8")
     add("--fix", **pairs, help="hold a coefficient at this value")
     add(
@@ -120,10 +126,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="of the bootstrap and the folds (default: 0)")
     add("--report", metavar="DIR", help="write the figures of the paper here")
     add_campaign_options(parser)
+    summary_options.add_options(parser)
 
 
 def _form(arguments: argparse.Namespace) -> FittableForm:
-    form, settings = form_to_fit(arguments.form or "flexible"), dict(arguments.set or [])
+    form = form_to_fit(arguments.form or ("broadband" if arguments.prior else "flexible"))
+    settings = dict(arguments.set or [])
     if unknown := settings.keys() - form.settings().keys():
         known = ", ".join(form.settings()) or "none"
         raise InputError(f"The {form.name} form has no setting {unknown.pop()!r}. It has: {known}.")
@@ -132,6 +140,7 @@ def _form(arguments: argparse.Namespace) -> FittableForm:
 
 def _refuse_early(arguments: argparse.Namespace) -> None:
     """Whatever can be refused before the long work."""
+    summary_options.refuse_early(arguments)
     if arguments.rescale or arguments.check:
         for option in _NEED_A_FIT:
             if getattr(arguments, option) is not None:
@@ -146,7 +155,8 @@ def _refuse_early(arguments: argparse.Namespace) -> None:
         raise InputError(f"--seed cannot be negative; got {arguments.seed}.")
     if arguments.out is not None:
         out = check_writable(arguments.out, overwrite=arguments.overwrite)
-        if out.resolve() in {Path(file).resolve() for file in arguments.files}:
+        inputs = (*arguments.files, arguments.counts, arguments.volumes)
+        if out.resolve() in {Path(file).resolve() for file in inputs if file}:
             raise InputError(f"--out {out} is one of the injection files.")
     if arguments.report is not None:
         from jaxpdet.plots.report import check_report_folder
@@ -154,38 +164,66 @@ def _refuse_early(arguments: argparse.Namespace) -> None:
         check_report_folder(arguments.report, overwrite=arguments.overwrite)
 
 
+def _named(name: str, far_threshold: float | None) -> Model:
+    """At the threshold of the injections, if it has that one. They may be compared regardless."""
+    model = load(name)
+    if far_threshold is None:
+        return model
+    try:
+        return model.at_far_threshold(far_threshold)
+    except InputError:
+        note(
+            f"{model.name} does not follow --far-threshold {far_threshold:g}. It is used as it is."
+        )
+        return model
+
+
 def _model(
-    arguments: argparse.Namespace, campaigns: list[Campaign]
-) -> tuple[Model, fitting.FitResult | None]:
+    arguments: argparse.Namespace, campaigns: list[Campaign], tables: list[Table]
+) -> tuple[Model, Result | None]:
     name = arguments.name or (Path(arguments.out).stem if arguments.out else None)
     if arguments.check:
-        return load(arguments.check), None
+        return _named(arguments.check, arguments.far_threshold), None
     if arguments.rescale:
         options = {"reference": arguments.reference, "observing_time": arguments.run_time}
-        return fitting.rescale(load(arguments.rescale), campaigns[0], name=name, **options), None
-    result = fitting.fit(
-        campaigns,
-        form=_form(arguments),
-        fixed=dict(arguments.fix or []),
-        free=arguments.free or (),
-        start=dict(arguments.start or []),
-        name=name,
-        max_steps=arguments.max_steps,
-        devices="all" if arguments.all_devices else None,
-        progress=not arguments.quiet,
-    )
+        model = _named(arguments.rescale, arguments.far_threshold)
+        return fitting.rescale(model, campaigns[0], name=name, **options), None
+    common: dict[str, Any] = {
+        "name": name,
+        "max_steps": arguments.max_steps,
+        "devices": "all" if arguments.all_devices else None,
+        "progress": not arguments.quiet,
+    }
+    result: Result
+    if arguments.prior:
+        result = fitting.fit_summaries(
+            [*campaigns, *tables],
+            prior=load(arguments.prior),
+            form=_form(arguments) if arguments.form or arguments.set else None,
+            far_threshold=arguments.far_threshold,
+            **summary_options.given(arguments, "drift", "uptime") | common,
+        )
+    else:
+        result = fitting.fit(
+            campaigns,
+            form=_form(arguments),
+            fixed=dict(arguments.fix or []),
+            free=arguments.free or (),
+            start=dict(arguments.start or []),
+            **common,
+        )
     return result.model, result
 
 
 def _checks(
     arguments: argparse.Namespace,
     model: Model,
-    result: fitting.FitResult | None,
+    result: Result | None,
     campaigns: list[Campaign],
 ) -> dict[str, Any]:
     checks: dict[str, Any] = {}
     common = {"seed": arguments.seed, "progress": not arguments.quiet}
-    if arguments.diagnose or arguments.check or arguments.report:
+    if campaigns and (arguments.diagnose or arguments.check or arguments.report):
         checks["counts"] = fitting.diagnose(model, campaigns)
     if arguments.diagnose_by:
         checks["counts_in_bins"] = fitting.diagnose(model, campaigns, by=arguments.diagnose_by)
@@ -193,7 +231,7 @@ def _checks(
         checks["binned"] = fitting.fit_binned(campaigns, bins=arguments.bins)
     elif arguments.report:
         checks["binned"] = fitting.fit_binned(campaigns)
-    if result and arguments.bootstrap is not None:
+    if isinstance(result, fitting.FitResult) and arguments.bootstrap is not None:
         devices: Any = "all" if arguments.all_devices else None
         checks["bootstrap"] = fitting.bootstrap(
             result, replicates=arguments.bootstrap, devices=devices, **common
@@ -207,9 +245,11 @@ def _checks(
 
 def run(arguments: argparse.Namespace) -> None:
     _refuse_early(arguments)
-    other_runs = [load(name) for name in arguments.combine or []]
+    other_runs = [_named(name, arguments.far_threshold) for name in arguments.combine or []]
+    beside = [_named(name, arguments.far_threshold) for name in arguments.other_run or []]
     campaigns = read_campaigns(arguments)
-    model, result = _model(arguments, campaigns)
+    tables = summary_options.read_tables(arguments, campaigns, beside)
+    model, result = _model(arguments, campaigns, tables)
     final = combine([*other_runs, model], name=model.name) if other_runs else model
     if arguments.out is not None:  # before the checks, so that none of them can lose the fit
         final.save(arguments.out, overwrite=arguments.overwrite)
@@ -220,7 +260,7 @@ def run(arguments: argparse.Namespace) -> None:
         campaigns = [
             reweighted(c, to=arguments.reference) if c.draw is None else c for c in campaigns
         ]
-    summary = fit_tables.summary(model, result, campaigns)
+    summary = fit_tables.summary(model, result, campaigns, tables)
     if not arguments.json:
         print_coefficients(model)
         fit_tables.print_summary(summary)

@@ -1,22 +1,72 @@
 """What `jaxpdet fit` prints, as tables or as plain data."""
 
-import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxpdet.cli.output import print_table
-from jaxpdet.fitting import BinnedFit, Bootstrap, CumulativeCounts, FitResult, expected_found, score
-from jaxpdet.injections import Campaign
+from jaxpdet.cli.summary_options import Table
+from jaxpdet.fitting import (
+    BinnedFit,
+    Bootstrap,
+    CellCheck,
+    CumulativeCounts,
+    FitResult,
+    SummaryFit,
+    check_summary,
+    expected_found,
+    score,
+)
+from jaxpdet.injections import Campaign, FoundCounts
 from jaxpdet.model.model import Model
 
 _BIN_FIELDS = ("found", "dmid", "dmid_error", "emax", "emax_error")
 
 
-def summary(model: Model, result: FitResult | None, campaigns: list[Campaign]) -> dict[str, Any]:
+Result = FitResult | SummaryFit
+
+
+def _cell_rows(checks: Iterable[CellCheck]) -> list[dict[str, Any]]:
+    return [
+        {
+            "table": "counts" if isinstance(check.summary, FoundCounts) else "volumes",
+            "cells": int(check.judged.sum()),
+            "chi_squared": check.chi_squared if check.judged.any() else None,
+            **{name: getattr(check, name) for name in ("observed", "expected", "sigma", "judged")},
+        }
+        for check in checks
+    ]
+
+
+def _print_cells(rows: list[dict[str, Any]], label: str = "") -> None:
+    for row in rows:
+        if row["cells"]:
+            ratio = row["expected"] @ row["judged"] / (row["observed"] @ row["judged"])
+            print(
+                f"{label}{row['cells']:,} cells of {row['table']}: chi-squared a cell"
+                f" {row['chi_squared']:.2f}; in total, the model has {ratio:.4f} of them."
+            )
+        else:
+            print(f"{label}No cell of the {row['table']} adds to the rows.")
+
+
+def summary(
+    model: Model, result: Result | None, campaigns: list[Campaign], tables: list[Table]
+) -> dict[str, Any]:
+    if isinstance(result, SummaryFit):
+        numbers = {"status": "converged", "steps": result.steps, "drawn": dict(result.drawn)}
+        return _of_rows(model, campaigns) | numbers | {"tables": _cell_rows(result.cells)}
     if result is not None:
         fields = ("status", "steps", "score", "found", "expected_found", "quadrature_error")
         return {name: getattr(result, name) for name in fields}
+    checks = _cell_rows(check_summary(model, table) for table in tables)
+    return _of_rows(model, campaigns) | ({"tables": checks} if checks else {})
+
+
+def _of_rows(model: Model, campaigns: list[Campaign]) -> dict[str, Any]:
+    if not campaigns:
+        return {}
     found = sum(float(campaign.row_weights.sum()) for campaign in campaigns)
     expected = expected_found(model, campaigns)
     time_ratio = model.observing_time / campaigns[0].observing_time
@@ -38,6 +88,9 @@ def print_summary(numbers: dict[str, Any]) -> None:
         print(f"Found {numbers['found']:,.0f}; the model expects {numbers['expected_found']:,.1f}.")
     if "vt_ratio" in numbers:
         print(f"VT of the model over VT of the injections: {numbers['vt_ratio']:.4f}")
+    _print_cells(numbers.get("tables", []))
+    for law, number in numbers.get("drawn", {}).items():
+        print(f"The counts need {number:.4g} draws of {law}.")
 
 
 def _ks_rows(counts: list[CumulativeCounts]) -> list[dict[str, Any]]:
@@ -79,7 +132,10 @@ def as_data(model: Model, checks: dict[str, Any]) -> dict[str, Any]:
             "samples": resampled.samples,
         }
     if validation := checks.get("cross_validation"):
-        data["cross_validation"] = dataclasses.asdict(validation)
+        names = ("score", "fold_scores", "p_values")
+        data["cross_validation"] = {name: getattr(validation, name) for name in names}
+        if validation.cells:
+            data["cross_validation"]["tables"] = _cell_rows(validation.cells)
     return data
 
 
@@ -141,6 +197,8 @@ def print_checks(model: Model, checks: dict[str, Any]) -> None:
     if "bootstrap" in checks:
         _print_bootstrap(model, checks["bootstrap"])
     if validation := checks.get("cross_validation"):
+        _print_cells(_cell_rows(validation.cells), "Held out, ")
+    if validation and validation.p_values:
         print(f"\nHeld-out S = {validation.score:.1f}")
         print_table(
             ["variable", "held-out p-value"],

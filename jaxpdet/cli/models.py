@@ -7,27 +7,46 @@ from typing import Any
 import numpy as np
 
 from jaxpdet.cli.output import add_json_option, print_json, print_table
+from jaxpdet.errors import InputError
 from jaxpdet.model.coefficients import flatten
 from jaxpdet.model.forms.network import Simulated
 from jaxpdet.model.model import Model
 from jaxpdet.model.shipped import RECOMMENDED, frozen_names, load, shipped_model
 
-_MOST_SHOWN = 1000  # only a simulated network has more coefficients
+_MOST_SHOWN = 250  # a catalogue or a simulated network has more coefficients
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model", nargs="?", help="a shipped name or a saved fit, to describe in full"
     )
+    add_threshold_option(parser)
     add_json_option(parser)
 
 
+def add_threshold_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--far-threshold",
+        type=float,
+        metavar="PER_YEAR",
+        help="the model for this false-alarm rate, from 0.01 to 10 (default: that of its fit)",
+    )
+
+
+def named_model(arguments: argparse.Namespace) -> Model:
+    return load(arguments.model, far_threshold=arguments.far_threshold)
+
+
 def describe(model: Model) -> dict[str, Any]:
+    dependence = model.far_dependence
     return {
         "name": model.name,
         "form": model.form.name,
         "observing_time_yr": model.observing_time,
         "domain": dataclasses.asdict(model.domain),
+        "evidence": [dataclasses.asdict(each) for each in model.evidence],
+        "far_threshold": dependence and dependence.far_threshold,
+        "far_limits": dependence and dependence.limits,
         "provenance": dict(model.provenance),
         "coefficients": dict(model.coefficients),
         "errors": model.errors,
@@ -54,13 +73,28 @@ def _show_network(network: dict[str, Any]) -> None:
             print(f"  {key}{' (radians)' * (key == 'site')}: {value}")
 
 
+def _show_evidence(model: Model) -> None:
+    shown = ("mass_1_source", "mass_2_source", "total_mass_detector", "luminosity_distance")
+    print_table(
+        ["run", "data", *shown],
+        (
+            [e.run or model.name, e.kind]
+            + ["{:.3g} to {:.5g}".format(*getattr(e.domain, name)) for name in shown]
+            for e in model.evidence
+        ),
+    )
+    print("Elsewhere a run has only its prior.\n")
+
+
 def _show(model: Model) -> None:
     print(f"{model.name}: {model.form.name} form, {model.observing_time:.6g} yr\n")
     for key, value in model.provenance.items():
         if key == "network" and isinstance(model.form, Simulated):
             _show_network(value)
-        elif key != "parts":
+        elif key not in ("parts", "data"):
             print(f"{key}: {value}")
+    if dependence := model.far_dependence:
+        print("--far-threshold: {:g} to {:g} per year".format(*dependence.limits))
     print()
     ranges = dataclasses.asdict(model.domain).items()
     print_table(
@@ -68,6 +102,8 @@ def _show(model: Model) -> None:
         ([name, f"{low:.4g}", f"{high:.5g}"] for name, (low, high) in ranges),
     )
     print()
+    if model.evidence:
+        _show_evidence(model)
     if (count := len(model.coefficient_names)) > _MOST_SHOWN:
         return print(f"It has {count:,} coefficients, which --json lists.")
     print_coefficients(model)
@@ -75,8 +111,10 @@ def _show(model: Model) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.model is not None:
-        model = load(arguments.model)
+        model = named_model(arguments)
         return print_json(describe(model)) if arguments.json else _show(model)
+    if arguments.far_threshold is not None:
+        raise InputError("--far-threshold needs the name of a model.")
     short = {frozen: name for name, frozen in RECOMMENDED.items()}
     models = {short.get(frozen, frozen): shipped_model(frozen) for frozen in frozen_names()}
     if arguments.json:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxpdet._support import progress_bar
+from jaxpdet.cli.models import named_model
 from jaxpdet.cli.output import note, print_json
 from jaxpdet.cli.vt import add_model_options, cosmology_of
 from jaxpdet.errors import InputError
 from jaxpdet.model.inputs import DISTANCES
-from jaxpdet.model.shipped import load
 from jaxpdet.population.forecast.prediction import Predicted, Request
 from jaxpdet.tables.base import Block, Table, listed
 from jaxpdet.tables.cells import to_numbers
@@ -161,7 +161,7 @@ def _check_not_the_input(arguments: argparse.Namespace) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     request = Request(
-        model=load(arguments.model),
+        model=named_model(arguments),
         quantity="sensitive_volume" if arguments.sensitive_volume else "pdet",
         redshift=arguments.redshift,
         kappa=arguments.kappa,

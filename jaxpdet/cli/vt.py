@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpdet.cli.models import add_threshold_option, named_model
 from jaxpdet.cli.output import add_json_option, note, print_json, print_table
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model import inputs
-from jaxpdet.model.shipped import load
 from jaxpdet.population.forecast.prediction import NOTABLE_SHARE
 from jaxpdet.population.forecast.volume import checked_integral, volume_and_outside_kernel
 
@@ -27,6 +27,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model", required=True, help="a shipped name (see `jaxpdet models`) or a saved fit"
     )
+    add_threshold_option(parser)
     parser.add_argument(
         "--kappa",
         type=float,
@@ -80,7 +81,7 @@ def _binaries(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model, binaries = load(arguments.model), _binaries(arguments)
+    model, binaries = named_model(arguments), _binaries(arguments)
     if model.form.needs_chi_p and "chi_p" not in binaries:
         raise InputError(f"The model {model.name} depends on precession. Pass --chi-p.")
     cosmology = cosmology_of(arguments)

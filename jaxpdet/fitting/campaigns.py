@@ -29,7 +29,7 @@ def as_list(campaigns: Campaigns, form: Form | None = None) -> list[Campaign]:
     ):
         raise InputError(
             "Expected a Campaign or a list of them, as from jaxpdet.read_injections; got"
-            f" {campaigns!r}."
+            f" {campaigns!r}. For counts or binned VTs, use jaxpdet.fitting.fit_summaries."
         )
     for campaign in listed:
         if campaign.draw is None:
@@ -55,6 +55,13 @@ def as_list(campaigns: Campaigns, form: Form | None = None) -> list[Campaign]:
     return list(listed)
 
 
+def far_thresholds(campaigns: Sequence[Campaign]) -> set[float]:
+    """Those that the campaigns state."""
+    stated = {c.provenance.get("far_threshold") for c in campaigns}
+    stated |= {c.candidates.far_threshold for c in campaigns if c.candidates}
+    return {threshold for threshold in stated if threshold is not None}
+
+
 def _check_pair(first: Campaign, second: Campaign) -> None:
     shared = count_shared(first.found, second.found)
     if shared > max(1, 1e-3 * min(len(first), len(second))):  # a few match by chance
@@ -63,11 +70,13 @@ def _check_pair(first: Campaign, second: Campaign) -> None:
         )
     differences = {
         key: (first.provenance[key], second.provenance[key])
-        for key in ("runs", "far_threshold", "snr_threshold")
+        for key in ("runs", "snr_threshold")
         if key in first.provenance
         and key in second.provenance
         and first.provenance[key] != second.provenance[key]
     }
+    if len(thresholds := far_thresholds([first, second])) > 1:
+        differences["far_threshold"] = tuple(sorted(thresholds))  # type: ignore[assignment]
     if abs(first.observing_time / second.observing_time - 1) > 0.01:
         differences["observing time"] = first.observing_time, second.observing_time
     if differences:

@@ -34,6 +34,11 @@ def law_sums(cells: Cells, law: DrawLaw, model: Model, resolution: float) -> Cel
     return CellSums(nodes.points, nodes.cell, len(cells))
 
 
+def count_variance(counts: FoundCounts, mean: Floats, with_rows: Floats) -> Floats:
+    """Beyond the Poisson variance. `with_rows` is the mean before any rows were taken out."""
+    return (counts.floor * mean) ** 2 + (QUADRATURE_ERROR * with_rows) ** 2 + _LEAST_VARIANCE
+
+
 class Overlaps:
     """Cells, followed by what pairs of them share: the covariance of their counts."""
 
@@ -142,10 +147,8 @@ class CountTable:
             slopes += np.outer(by_law[law], own)
         total = self._total(by_law)
         mean = self._overlaps.own(total)
-        floors = (self.summary.floor * mean) ** 2 + (
-            QUADRATURE_ERROR * (mean + self.taken_out)
-        ) ** 2
-        covariance = self._overlaps.matrix(total) + np.diag(floors + _LEAST_VARIANCE)
+        added = count_variance(self.summary, mean, mean + self.taken_out)
+        covariance = self._overlaps.matrix(total) + np.diag(added)
         return Expectation(mean, self._overlaps.own(slopes)), covariance
 
 
@@ -165,9 +168,9 @@ class VolumeTable:
         self._others = []
         for model in volumes.other_runs:
             sums = self._sums(model, model.observing_time, 1.0)[0]
-            self._others.append(
-                (model, sums.values(model), model.uncertainty and sums.slopes(model))
-            )
+            slopes = sums.slopes(model) if model.uncertainty else np.empty(0)
+            self._others.append((model, sums.values(model), slopes))
+        self.of_other_runs = sum(own for _, own, _ in self._others)
 
     def _sums(self, model: Model, years: float, reach: float) -> tuple[CellSums, Floats]:
         volumes, with_chi_p = self.summary, model.form.uses_chi_p
@@ -204,9 +207,12 @@ class VolumeTable:
         model, others = unknowns.model(position), self._other_runs(unknowns, position)
         mean = self.sums.values(model) + others.mean
         slopes = self.sums.slopes(model) @ unknowns.jacobian(position) + others.slopes
+        return Expectation(mean, slopes), self.variance(mean)
+
+    def variance(self, mean: Floats) -> Floats:
         weight, volumes = self.typical_weight, self.summary
         variance = weight * mean + _LEAST_VARIANCE * weight**2 + volumes._subtraction_error**2
-        return Expectation(mean, slopes), variance + (volumes.floor * (mean + self.taken_out)) ** 2
+        return variance + (volumes.floor * (mean + self.taken_out)) ** 2
 
     def shared_with(self, counts: CountTable, model: Model) -> Floats:
         """The covariance of each count with each VT: this run's VT where the two cells meet."""

@@ -55,7 +55,7 @@ class CellTerm:
         """Less some cells, and any counts that overlap a count among them."""
         dropped = self.by_table(held_out)
         for index, table in enumerate(self.counts, len(self.volumes)):
-            dropped[index] = table.cells.overlaps(table.cells[dropped[index]]).any(axis=1)
+            dropped[index] = table.cells.overlaps(table.cells[dropped[index]]).sum(axis=1) > 0
         term = copy.copy(self)
         term.used = self.used & ~np.concatenate(dropped)
         return term

@@ -17,6 +17,7 @@ from jaxpdet.fitting.optimiser import MAX_STEPS, TOLERANCE, Descent, Status
 from jaxpdet.fitting.parameters import choose_parameters
 from jaxpdet.fitting.problem import Problem
 from jaxpdet.fitting.scaling import matching_scale
+from jaxpdet.fitting.thresholds import dependence_of_rows
 from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.nodes import log_pdet_at, pdet_sum
 from jaxpdet.kernels.quadrature import Floats
@@ -101,6 +102,8 @@ def fit(
 ) -> FitResult:
     """Fit pdet to found injections, in float64 whatever the precision around the call.
 
+    If the injections have FARs, the model also gets its dependence on the threshold.
+
     Args:
         campaign: one campaign, or several of one run (BBH, NSBH, ...).
         form: the name of a form, or one with settings, like `Flexible(mass_terms=8)`.
@@ -162,6 +165,7 @@ def fit(
         if status == "converged" and whitening is None:
             status = "not-a-maximum"
         factor = None if whitening is None else problem.covariance_factor(position, whitening)
+        dependence = None if factor is None else dependence_of_rows(model, campaigns)
 
     if status != "converged" and raise_on_failure:
         raise ConvergenceError(
@@ -175,6 +179,7 @@ def fit(
             name=name or f"{form.name}-fit",
             provenance=_provenance(problem, status, score),
             uncertainty=None if factor is None else Uncertainty.independent(factor),
+            far_dependence=dependence,
         ),
         status=status,
         score=score,

@@ -151,10 +151,12 @@ def solve(
         if distance < tolerance:
             return Solution(position + step, np.linalg.inv(hessian), steps)
         step /= max(abs(unknowns.loadings[0] @ step) / _LONGEST_STEP, 1)
-        position = _downhill([local.loss for local in locals_], position, step, step @ gradient)
+        position = _downhill(
+            [local.loss for local in locals_], position, step, float(step @ gradient)
+        )
     raise ConvergenceError(
         f"The fit was still {distance:.2g} standard errors from its optimum after {steps} steps."
-        " Check the numbers of draws, the times and the units, or choose a prior nearer to this run."
+        " Check the numbers of draws, the times and the units, or choose a nearer prior."
     )
 
 
@@ -202,7 +204,7 @@ def coefficient_uncertainty(unknowns: Unknowns, position: Floats, factor: Floats
     shares = np.sum(factor * np.linalg.solve(factor @ factor.T, factor), axis=0)
     kept = np.flatnonzero(shares[:shared] > _LEAST_MODE_SHARE)
     rest = np.delete(factor, kept, axis=1)
-    whole = np.zeros((len(free), len(kept) + len(factor)))
+    whole = np.zeros((np.size(free), len(kept) + len(factor)))
     whole[free] = scale * np.hstack([factor[:, kept], square_root(rest @ rest.T)])
     own = Uncertainty.independent(whole[:, len(kept) :])
     return Uncertainty(tuple(unknowns.modes[k] for k in kept) + own.modes, whole)

@@ -15,13 +15,11 @@ from jaxpdet._support import progress_bar
 from jaxpdet.errors import ConvergenceError, InputError, JaxpdetWarning
 from jaxpdet.fitting import scoring, thresholds
 from jaxpdet.fitting.approximation import approximate
-from jaxpdet.fitting.cell_tables import CountTable
-from jaxpdet.fitting.cell_term import CellTerm
+from jaxpdet.fitting.cell_checks import CellCheck, cell_checks
 from jaxpdet.fitting.evidence import evidence_of
 from jaxpdet.fitting.poisson import ADVICE
 from jaxpdet.fitting.summary_problem import Data, RunData, SummaryProblem
 from jaxpdet.injections.campaign import Campaign
-from jaxpdet.injections.cells import Mask
 from jaxpdet.injections.nodes import pdet_sum
 from jaxpdet.injections.summaries import BinnedVolumes, FoundCounts
 from jaxpdet.kernels.quadrature import Floats
@@ -34,44 +32,6 @@ _FINER = 1.4
 _MAX_REFINEMENTS = 2
 _QUADRATURE_TOLERANCE = 0.3  # in standard errors of the fit
 _POOR_CHI_SQUARED = 2.0
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class CellCheck:
-    """A table beside a model, cell by cell.
-
-    Attributes:
-        summary: the table. Counts are those at the threshold of the fit.
-        observed: its counts or VTs, less any rows that were taken out of them.
-        expected: what the model gives, with any other runs.
-        sigma: the noise that the model expects, with the floor. For cells that the fit did not
-            see, it also has the fit's own error.
-        used: False where a cell only repeats rows of the fit, or can hold nothing.
-        injections: roughly how many found injections `expected` stands for.
-    """
-
-    summary: FoundCounts | BinnedVolumes
-    observed: Floats
-    expected: Floats
-    sigma: Floats
-    used: Mask
-    injections: Floats
-
-    @property
-    def residuals(self) -> Floats:
-        """(observed - expected) / sigma."""
-        return (self.observed - self.expected) / self.sigma
-
-    @property
-    def judged(self) -> Mask:
-        """The used cells that expect an injection or more. Empty ones would flatter any fit."""
-        return self.used & (self.injections >= 1)
-
-    @property
-    def chi_squared(self) -> float:
-        """The mean of the squared residuals over `judged`; NaN if there are none."""
-        squares = self.residuals[self.judged] ** 2
-        return float(squares.mean()) if len(squares) else math.nan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,21 +51,6 @@ class SummaryFit:
     steps: int
     _problem: SummaryProblem = field(repr=False)
     _position: Floats = field(repr=False)
-
-
-def cell_checks(term: CellTerm, expected: Floats, sigma: Floats) -> tuple[CellCheck, ...]:
-    columns = zip(term.tables, term.by_table(expected), term.by_table(sigma), strict=True)
-    return tuple(
-        CellCheck(
-            summary=table.summary,
-            observed=table.observed,
-            expected=mean,
-            sigma=noise,
-            used=table.used,
-            injections=mean if isinstance(table, CountTable) else mean / table.typical_weight,
-        )
-        for table, mean, noise in columns
-    )
 
 
 def fit_summaries(

@@ -1,6 +1,7 @@
 """Rows, counts and VTs of one run, checked against each other and made into terms of one fit."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxpdet.errors import InputError
-from jaxpdet.fitting.campaigns import as_list, draw_points, found_points
+from jaxpdet.fitting.campaigns import as_list, draw_points, far_thresholds, found_points
 from jaxpdet.fitting.cell_tables import CountTable, VolumeTable
 from jaxpdet.fitting.cell_term import CellTerm
 from jaxpdet.fitting.scoring import RowTerm, Term, Unknowns
@@ -32,7 +33,8 @@ class RunData:
             isinstance(listed, Sequence) and listed and all(isinstance(x, Data) for x in listed)
         ):
             raise InputError(
-                f"Expected a Campaign, FoundCounts or BinnedVolumes, or a list of them; got {data!r}."
+                f"Expected a Campaign, FoundCounts or BinnedVolumes, or a list of them; got"
+                f" {data!r}."
             )
         self.items: list[Data] = list(listed)
         campaigns = [item for item in listed if isinstance(item, Campaign)]
@@ -45,11 +47,13 @@ class RunData:
         self._check_nothing_repeats()
 
     def _threshold(self, asked: float | None) -> float | None:
-        stated = {c.provenance.get("far_threshold") for c in self.campaigns} - {None}
+        if asked is not None and not 0 < asked < math.inf:
+            raise InputError(f"far_threshold must be positive, per year; got {asked}.")
+        stated = far_thresholds(self.campaigns)
         if asked is not None and stated - {asked}:
             raise InputError(f"The rows were found at a FAR of {stated.pop():g}, not {asked:g}.")
-        if asked is not None or stated:
-            return float(asked if asked is not None else stated.pop())
+        if chosen := next(iter(stated), asked):
+            return float(chosen)
         each = [c.far_threshold for c in self.all_counts if c.far_threshold is not None]
         if not each:
             return None

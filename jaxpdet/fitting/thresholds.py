@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpdet.errors import InputError
+from jaxpdet.fitting.campaigns import far_thresholds
 from jaxpdet.fitting.cell_sums import CellSums
 from jaxpdet.fitting.cell_tables import QUADRATURE_ERROR, Overlaps, law_sums
 from jaxpdet.fitting.cell_term import inverse_root
@@ -221,3 +222,10 @@ def far_dependence(
         )
     uncertainty = Uncertainty.independent(scale[:, None] * square_root(covariance))
     return dataclasses.replace(dependence, uncertainty=uncertainty)
+
+
+def dependence_of_rows(model: Model, campaigns: Sequence[Campaign]) -> FarDependence | None:
+    if not any(campaign.candidates for campaign in campaigns):
+        return None
+    tallies = [row_tallies(campaign, model) for campaign in campaigns]
+    return far_dependence(model, far_thresholds(campaigns).pop(), tallies)

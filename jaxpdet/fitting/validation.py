@@ -10,8 +10,9 @@ from jaxpdet._support import progress_bar
 from jaxpdet.errors import InputError
 from jaxpdet.fitting import diagnostics, scoring
 from jaxpdet.fitting.campaigns import expected_found, found_points
+from jaxpdet.fitting.cell_checks import CellCheck, cell_checks
 from jaxpdet.fitting.poisson import FitResult, refit
-from jaxpdet.fitting.summaries import CellCheck, SummaryFit, cell_checks
+from jaxpdet.fitting.summaries import SummaryFit
 from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.cells import Indices
 from jaxpdet.injections.nodes import log_pdet_at
@@ -61,7 +62,7 @@ def cross_validate(
             models, checks = _summary_folds(result, row_folds, cell_folds, folds, bar.update)
         else:
             models = list(_row_folds(result, row_folds, folds, bar.update))
-        scores, p_values = np.zeros(folds), {}
+        scores, p_values = np.zeros(folds), dict[str, float]()
         if campaigns:
             scores, p_values = _judge_rows(result.model, campaigns, models, row_folds)
     return CrossValidation(

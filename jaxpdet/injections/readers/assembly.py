@@ -3,19 +3,21 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jaxpdet.errors import InputError, JaxpdetWarning
-from jaxpdet.injections.campaign import Campaign, DrawSamples
+from jaxpdet.injections.campaign import Campaign, Candidates, DrawSamples
 from jaxpdet.injections.draws import Columns, DrawLaw
 from jaxpdet.injections.laws import DRAW_LAWS
 from jaxpdet.injections.readers.options import Options, option
 from jaxpdet.injections.readers.runs import SEMIANALYTIC, Exposure
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.thresholds import FAR_LIMITS
 
 _MAX_REDSHIFT = 200
 _SAMPLE = 2000  # rows that are enough to tell laws and cosmologies apart
@@ -45,8 +47,29 @@ class Contents:
     weights: Floats | None = None
     luminosity_distance: Floats | None = None
     every_draw: DrawSamples | None = None
+    candidates: Candidates | None = None
     has_known_law: bool = False
     details: Mapping[str, Any] = field(default_factory=dict)
+
+
+def loosest_far(threshold: float) -> float:
+    """Below which a row is kept as a candidate."""
+    return max(threshold, FAR_LIMITS[1])
+
+
+def candidates_of(
+    rows: Columns, far: Floats, threshold: float, weights: Floats | None
+) -> Candidates | None:
+    """A bad row that is not found is no reason to refuse a file, but ends the range of FARs."""
+    for kept in (far < loosest_far(threshold), far < threshold):
+        with suppress(InputError):
+            return Candidates(
+                rows={name: column[kept] for name, column in rows.items()},
+                far=far[kept],
+                far_threshold=threshold,
+                weights=None if weights is None else weights[kept],
+            )
+    return None  # `Campaign` names what is wrong
 
 
 def _provenance(name: str, contents: Contents, options: Options) -> dict[str, Any]:
@@ -73,6 +96,7 @@ def assemble(name: str, contents: Contents, options: Options) -> Campaign:
         weights=None if weights is None or np.all(weights == 1) else weights,
         cosmology=options.known_cosmology or Cosmology(),
         provenance=_provenance(name, contents, options),
+        candidates=contents.candidates,
     )
     if (draw := contents.every_draw if options.draw is None else options.draw) is not None:
         campaign = dataclasses.replace(bare, draw=draw)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import DrawSamples
-from jaxpdet.injections.readers.assembly import Contents
+from jaxpdet.injections.readers.assembly import Contents, candidates_of
 from jaxpdet.injections.readers.hdf5 import MAX_ROWS, require
 from jaxpdet.injections.readers.options import Mask, Options, option
 from jaxpdet.injections.readers.table_exposure import Stated, table_exposure
@@ -59,7 +59,8 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
         _check_spins_of_density(choice)
         values = _values(table, choice)
     count = len(next(iter(values.values())))
-    is_found = _is_found(values, thresholds, count) & options.row_mask(count)
+    allowed = options.row_mask(count)
+    is_found = _is_found(values, thresholds, count) & allowed
     log_density = _log_density(values, count)
     rows = _source_frame(values, options.known_cosmology or Cosmology())
     if log_density is None:  # a density would be that of the bodies as they are labelled
@@ -77,6 +78,10 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
         count == exposure.total_generated or log_density is None
     )
     both = all(name in values for name in _DISTANCES)
+    candidates = None
+    if options.far_threshold and not options.snr_threshold:
+        far = np.where(allowed & values.get("found", True), values["far"], np.inf)
+        candidates = candidates_of(rows, far, options.far_threshold, values.get("weight"))
     return Contents(
         found=found,
         exposure=exposure,
@@ -84,6 +89,7 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
         weights=values["weight"][is_found] if "weight" in values else None,
         luminosity_distance=values["luminosity_distance"][is_found] if both else None,
         every_draw=DrawSamples(rows, is_found) if is_own_sample else None,
+        candidates=candidates,
         details={"layout": "table", **{f"{k}_threshold": v for k, v in thresholds.items()}},
     )
 

@@ -1,4 +1,4 @@
-"""What all LVK releases share: one pass over the file that keeps only the found rows."""
+"""What all LVK releases share: one pass over the file that keeps the found rows and near misses."""
 
 import warnings
 from collections import Counter
@@ -10,14 +10,16 @@ import numpy as np
 
 from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.injections.readers import hdf5
-from jaxpdet.injections.readers.assembly import Contents
+from jaxpdet.injections.readers.assembly import Contents, candidates_of, loosest_far
 from jaxpdet.injections.readers.coordinates import Converted
 from jaxpdet.injections.readers.hdf5 import Block, Stored, require
 from jaxpdet.injections.readers.options import Mask, Options, option
 from jaxpdet.injections.readers.runs import HALVES_OF_O3, RUNS, SEMIANALYTIC, Exposure, during
+from jaxpdet.kernels.quadrature import Floats
 
 FAR_THRESHOLD = 1.0  # per year
 SNR_THRESHOLD = 10.0
+_FAR = "lowest FAR"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +74,14 @@ def extract(release: Release, options: Options) -> Contents:
     if options.run or (release.pads_runs and cuts.runs):
         exposure = exposure.narrowed_to(cuts.runs)
     block, numbers, outside = _scan(release, cuts, options)
+    far, candidates = block.pop(_FAR), None
+    if cuts.searches and not cuts.snr:
+        with np.errstate(all="ignore"):
+            rows, weights = release.convert(block)[0], block.get(release.weights or "")
+        candidates = candidates_of(rows, far, cuts.far, weights)
+        del rows, weights
+    numbers = numbers[far < cuts.far]
+    block = {name: block.pop(name)[far < cuts.far] for name in list(block)}
     for name, column in block.items():
         require(np.isfinite(column), column, name, "finite", numbers)
         if name.startswith(("mass", "sampling_pdf")):
@@ -85,6 +95,7 @@ def extract(release: Release, options: Options) -> Contents:
         weights=block[release.weights] if release.weights else None,
         luminosity_distance=block[release.distance] if release.distance else None,
         exposure=exposure,
+        candidates=candidates,
         has_known_law=release.has_known_law,
         details=details | ({"found_outside_runs": outside} if outside else {}),
     )
@@ -132,13 +143,13 @@ def _snr_too_low(threshold: float, lowest: float) -> InputError:
 
 
 def _scan(release: Release, cuts: _Cuts, options: Options) -> tuple[Block, Any, int]:
-    """The found rows, their numbers in the file, and how many more lie outside every run."""
+    """The candidates, their numbers in the file, and how many found rows lie outside every run."""
     kept = [*release.columns, *filter(None, (release.weights, release.distance))]
     deciding = (release.gps_time, release.run_label, release.snr if cuts.snr else None)
     names = [*kept, *cuts.searches.values(), *filter(None, deciding)]
     count = release.stored.count(names)
     allowed = options.row_mask(count)
-    parts: dict[str, list[Any]] = {name: [] for name in kept}
+    parts: dict[str, list[Any]] = {name: [] for name in (*kept, _FAR)}
     found_by_run: Counter[str] = Counter()
     row_numbers, outside, lowest_snr = [], 0, np.inf
     for first in range(0, count, hdf5.BLOCK_ROWS):
@@ -148,25 +159,27 @@ def _scan(release: Release, cuts: _Cuts, options: Options) -> tuple[Block, Any, 
         in_run = _runs_of_rows(release, cuts, block, numbers)
         nowhere = np.zeros(len(numbers), dtype=bool)
         early = in_run.get("o1", nowhere) | in_run.get("o2", nowhere)
-        found = _pass_far(cuts, block, numbers, early)
+        far = _lowest_far(cuts, block, numbers, early)
         if cuts.snr and release.snr:
             snr = block[release.snr]
             require(~early | (snr >= 0), snr, release.snr, "a number, not negative", numbers)
-            found |= early & (snr > cuts.snr)
+            far[early & (snr > cuts.snr)] = 0
             lowest_snr = min(lowest_snr, snr[early].min(initial=np.inf))
-        found &= allowed[span]
+        far[~allowed[span]] = np.inf
         if cuts.runs:
+            found = far < cuts.far
             outside += int(np.sum(found & ~np.any(list(in_run.values()), axis=0)))
-            found &= np.any([in_run[run] for run in cuts.runs], axis=0)
+            far[~np.any([in_run[run] for run in cuts.runs], axis=0)] = np.inf
             found_by_run.update({run: int(np.sum(found & in_run[run])) for run in cuts.runs})
-        row_numbers.append(numbers[found])
-        for name in kept:
-            parts[name].append(block[name][found])
+        block[_FAR], is_kept = far, far < loosest_far(cuts.far)
+        row_numbers.append(numbers[is_kept])
+        for name, own in parts.items():
+            own.append(block[name][is_kept])
     if cuts.snr and 1.05 * cuts.snr < lowest_snr < np.inf:
         raise _snr_too_low(cuts.snr, lowest_snr)
     _check_runs(cuts, found_by_run, outside if options.run is None else 0)
-    found_rows = {name: np.concatenate(parts.pop(name)) for name in kept}
-    return found_rows, np.concatenate(row_numbers), outside
+    rows = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
+    return rows, np.concatenate(row_numbers), outside
 
 
 def _runs_of_rows(release: Release, cuts: _Cuts, block: Block, numbers: Any) -> dict[str, Mask]:
@@ -184,13 +197,14 @@ def _runs_of_rows(release: Release, cuts: _Cuts, block: Block, numbers: Any) -> 
     return {run: np.ones(len(numbers), dtype=bool) for run in runs}
 
 
-def _pass_far(cuts: _Cuts, block: Block, numbers: Any, early: Mask) -> Mask:
-    found = np.zeros(len(numbers), dtype=bool)
+def _lowest_far(cuts: _Cuts, block: Block, numbers: Any, early: Mask) -> Floats:
+    lowest = np.full(len(numbers), np.inf)
     for name in cuts.searches.values():
         value = block[name]
         require(early | (value >= 0), value, name, "a number, not negative", numbers)
-        found |= value > 1 / cuts.far if name.startswith("ifar_") else value < cuts.far
-    return found & ~early
+        with np.errstate(divide="ignore", over="ignore"):
+            lowest = np.minimum(lowest, 1 / abs(value) if name.startswith("ifar_") else value)
+    return np.where(early, np.inf, lowest)
 
 
 def _check_runs(cuts: _Cuts, found_by_run: Counter[str], outside: int) -> None:

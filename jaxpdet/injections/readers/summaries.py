@@ -179,7 +179,7 @@ def read_counts(
         ranges = _ranges(own)
         if "source_class" in own:
             ranges = _within_classes(ranges, own["source_class"], neutron_star_max, heavy_min)
-        stated = {name: own[name] for name in own.keys() & {"found", "far_threshold"}}
+        stated: Any = {name: own[name] for name in own.keys() & {"found", "far_threshold"}}
         each.append(FoundCounts(ranges=ranges, **details | stated))
     ranges, found = _summed(each)
     return FoundCounts(ranges=ranges, **details | stated | {"found": found})

@@ -116,3 +116,14 @@ class Combined(Form):
                 for run in settings["runs"]
             )
         )
+
+
+def runs_of(
+    form: Form, c: Coefficients, share: float = 1.0
+) -> Iterator[tuple[float, Any, Coefficients]]:
+    """Each run's share of the time, its form and its coefficients, however they are nested."""
+    if isinstance(form, Combined):
+        for own_share, own_form, own in form._parts(c):
+            yield from runs_of(own_form, own, share * own_share)
+    else:
+        yield share, form, c

@@ -112,6 +112,10 @@ class Flexible(SigmoidForm):
             residuals.append((c[name] - start[name]) * stiffness / width)
         return jnp.concatenate(residuals)
 
+    def threshold_widths(self) -> dict[str, float]:
+        reach = {"mass[0]": 0.02, "mass[1]": 0.012, "mass[2]": 0.007, "mass[3]": 0.004}
+        return reach | {"asymmetry[0]": 0.01, "chi_eff[0]": 0.01, "gamma[0]": 0.05}
+
     def response(self, c: Coefficients, binary: Binary) -> Response:
         if self.chirp_mass_range is None or self.turnover_mass is None:
             raise InputError("This form needs chirp_mass_range and turnover_mass; a fit sets them.")

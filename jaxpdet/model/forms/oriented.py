@@ -1,7 +1,7 @@
 """pdet by inclination and declination: any form, with the pattern of a simulated network."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Self
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.model.forms.base import FORMS, Coefficients, Form
-from jaxpdet.model.forms.combined import Combined, log_add
+from jaxpdet.model.forms.combined import Combined, log_add, runs_of
 from jaxpdet.model.forms.network import Simulated
 from jaxpdet.model.forms.pattern import Pattern
 
@@ -83,18 +83,8 @@ def has_angles(form: Form) -> bool:
     return isinstance(form, Simulated | Oriented)
 
 
-def _runs(
-    form: Any, c: Coefficients, share: float = 1.0
-) -> Iterator[tuple[float, Any, Coefficients]]:
-    if isinstance(form, Combined):
-        for own_share, own_form, own in form._parts(c):
-            yield from _runs(own_form, own, share * own_share)
-    else:
-        yield share, form, c
-
-
 def patterns_of(form: Form, c: Coefficients) -> list[Pattern]:
-    return [run.pattern for _, run, _ in _runs(form, c)]
+    return [run.pattern for _, run, _ in runs_of(form, c)]
 
 
 def in_chunks(function: Callable[..., Array], binary: Binary, distance: Array, *more: Any) -> Array:
@@ -127,7 +117,7 @@ def log_pdet_by_angle(
 ) -> Float[Array, "*binaries i d"]:
     """For a form that `has_angles`."""
     terms = []
-    for share, run, own in _runs(form, c):
+    for share, run, own in runs_of(form, c):
         log_mean, log_most = run.log_pdet(own, binary, distance), jnp.log(run.emax(own, binary))
         curves = run.pattern.curves(binary)
         log_shares = curves.log_shares(log_mean - log_most, cos_inclination, sin_declination)

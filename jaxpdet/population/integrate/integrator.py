@@ -141,9 +141,7 @@ class Integrator:
 
     def _against_modes(self, integrand: Integrand, request: Request, normal: Array) -> Values:
         if self._is_kept(integrand, request) and not request.exact_modes:
-            return integrand.against_modes(
-                self._kept_modes(len(normal), integrand.z.tobytes()), normal
-            )
+            return integrand.against_modes(self._kept_modes(integrand.z.tobytes()), normal)
         table_of = self._table_of(integrand.z, request.universe)
         return integrand.against(table_change(self.model, table_of, normal))
 
@@ -156,8 +154,8 @@ class Integrator:
         table[np.abs(table) < 1e-30] = 0  # products that underflow are slow
         return table
 
-    def _fixed_modes(self, count: int, z: bytes) -> Modes:
-        return Modes.of(self.model, self._table_of(np.frombuffer(z), None), count)
+    def _fixed_modes(self, z: bytes) -> Modes:
+        return Modes.of(self.model, self.layout, np.frombuffer(z), Universe(self.cosmology))
 
     @cached_property
     def _detector_table(self) -> DetectorTable:

@@ -180,11 +180,12 @@ class Integrand:
 
     def against_modes(self, modes: Modes, perturbation: Float[Values, " modes"]) -> Values:
         """`against` for the change of the table along the modes."""
-        core = contract("p,pabr->abr", perturbation, modes.core)
+        core = contract("k,kabr->abr", contract("kp,p->k", modes.modes, perturbation), modes.core)
+        operands = modes.z, core, modes.spins, modes.masses
         if self._evolves:
-            return self.against(contract("az,abr,bc,rvm->zcvm", modes.z, core, *modes[2:]))
-        operands = self.rate, modes.z, core, modes.spins, modes.masses
-        return self._after_rate(contract("z,az,abr,bc,rvm->cvm", *operands)[None], np.ones(1))
+            return self.against(contract("az,abr,bc,rvm->zcvm", *operands))
+        summed = contract("z,az,abr,bc,rvm->cvm", self.rate, *operands)
+        return self._after_rate(summed[None], np.ones(1))
 
     def _after_rate(self, table: Float[Values, "z terms depth m1"], rate: Values) -> Values:
         if self.moments.values.shape[2:] == (1, 1, 1) and not self._spins_follow_m1:

@@ -115,12 +115,16 @@ def _empty(shape: tuple[int, ...]) -> Floats:
     return np.empty(shape)
 
 
+def to_spin_series(spins: SpinBasis) -> Float[np.ndarray, "terms nodes"]:
+    return np.kron(to_coefficients(spins.chi_eff), to_coefficients(spins.chi_p))[spins.kept]
+
+
 def spin_series(
     model: Model, spins: SpinBasis, mass_1: Values, mass_2: Values, distance: Values
 ) -> Float[Values, "a terms b c"]:
     """The Chebyshev coefficients of pdet in spin. Arguments broadcast to (a, 1, b, c)."""
     chi_eff, chi_p = (spin[:, None, None] for spin in spins.nodes())
-    series = np.kron(to_coefficients(spins.chi_eff), to_coefficients(spins.chi_p))[spins.kept]
+    series = to_spin_series(spins)
 
     def of(mass_1: Values, mass_2: Values, distance: Values) -> Values:
         pdet = pdet_at(model, mass_1, mass_2, chi_eff, chi_p, distance)
@@ -149,6 +153,14 @@ def tabulate(
     universe: Universe,
 ) -> Float[Values, "z terms q m1"]:
     """The table in Gpc^3 yr per unit of ln z. All but `spins` may be traced."""
+    *columns, weights = table_points(model, m1, q, z, universe)
+    return spin_series(model, spins, *columns) * weights
+
+
+def table_points(
+    model: Model, m1: Values, q: Values, z: Values, universe: Universe
+) -> tuple[Values, Values, Values, Values]:
+    """Both detector-frame masses and dL at the nodes of a table, and the factor on pdet there."""
     stretch, distance, volume, z = (x[:, None, None, None] for x in (1 + z, *universe.at(z), z))
-    series = spin_series(model, spins, stretch * m1, stretch * (m1 * q), distance)
-    return series * (model.observing_time * volume * z / (q * mass_scale(m1)))
+    weights = model.observing_time * volume * z / (q * mass_scale(m1))
+    return stretch * m1, stretch * (m1 * q), distance, weights
