@@ -67,6 +67,10 @@ class Broadband(FittableForm):
             raise InputError(f"mass_range must be (low, high), a decade or more; got {ends}.")
         object.__setattr__(self, "mass_range", (float(ends[0]), float(ends[1])))
 
+    @property
+    def sharpness(self) -> float:
+        return 1.2  # its slopes change from knot to knot
+
     def _series(self) -> dict[str, Series]:
         """Those in ln dmid are named for what they multiply."""
         return {
