@@ -1,0 +1,67 @@
+import json
+
+import numpy as np
+import pytest
+
+import jaxpdet
+
+O4B = "--run", "o4b", "--draw", "o4", "--total-generated", 378_310_419, "--observing-time", 0.79694
+BINARY = {"mass_1_source": 35.0, "mass_2_source": 30.0}
+
+
+def test_a_fit_to_the_real_counts_of_o4b(command, data, tmp_path):
+    options = "--prior", "o4a", "--floor", 0.015, "--uptime", 0.887, "--cross-validate", 2
+    status, out, _ = command(
+        "fit", "--counts", data / "found-counts.csv", *O4B, *options, "--out", tmp_path / "fit.json"
+    )
+    assert status == 0
+    assert "27 cells of counts" in out
+    assert "Held out, 27 cells" in out
+    for far in (1, 0.25):
+        ours, shipped = (jaxpdet.load(x, far_threshold=far) for x in (tmp_path / "fit.json", "o4b"))
+        volumes = [float(jaxpdet.sensitive_volume(model, **BINARY)) for model in (ours, shipped)]
+        assert volumes[0] == pytest.approx(volumes[1], rel=0.03)
+
+
+def test_a_check_tells_a_good_model_from_a_poor_one(command, data):
+    def chi_squared(name):
+        table = "--volumes", data / "gwtc4-binned-vt.csv", "--volumes-cosmology", 67.74, 0.3089
+        _, out, _ = command("fit", *table, "--observing-time", 2, "--check", name, "--json")
+        return json.loads(out, parse_constant=pytest.fail)["tables"][0]["chi_squared"]
+
+    assert 5 * chi_squared("gwtc4") < chi_squared("gwtc3")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "Give an injection file, or a table"),
+        (["--counts", "c.csv"], "needs --prior MODEL"),
+        (["--counts", "c.csv", "--prior", "o3"], "--observing-time"),
+        (["--counts", "c.csv", "--prior", "o3", "--observing-time", 1], "--counts-draw LAW=N"),
+        (["--counts", "c.csv", "--prior", "o3", "--bootstrap"], "does not go with --prior"),
+        (["--counts", "c.csv", "--prior", "o3", "--diagnose"], "needs an injection file"),
+        (["--volumes", "v.csv", "--prior", "o3", "--floor", 0], "--floor goes with --counts"),
+        (["rows.h5", "--drift", 2], "--drift goes with --prior"),
+    ],
+)
+def test_options_that_do_not_go_together_are_named(command, words, message):
+    status, out, err = command("fit", *words)
+    assert (status, out) == (1, "")
+    assert message in err
+
+
+def test_every_verb_that_names_a_model_takes_a_threshold(command, tmp_path, float64):
+    model, chosen = jaxpdet.load("gwtc4", far_threshold=0.25), ("gwtc4", "--far-threshold", 0.25)
+    (tmp_path / "table.csv").write_text("m1_source,m2_source,z\n35,30,0.5\n")
+    _, out, _ = command("predict", tmp_path / "table.csv", "--model", *chosen)
+    assert float(out.split(",")[-1]) == pytest.approx(model.pdet(**BINARY, redshift=0.5), rel=1e-5)
+    masses = "--mass-1-source", 35, "--mass-2-source", 30
+    volume = json.loads(command("vt", *masses, "--json", "--model", *chosen)[1])["binaries"][0]
+    np.testing.assert_allclose(volume["volume_gpc3"], jaxpdet.sensitive_volume(model, **BINARY))
+    _, out, _ = command("models", *chosen)
+    assert "FAR < 0.25/yr" in out
+    assert "volumes" in out
+    status, _, err = command("vt", *masses, "--model", "o2", "--far-threshold", 0.25)
+    assert status == 1
+    assert "no dependence on the FAR threshold" in err

@@ -1,0 +1,111 @@
+"""The recommended fits of the runs against the real rows, counts and VTs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.cosmology import Planck15
+from scipy.stats import qmc
+
+import jaxpdet
+from benchmarks import real_runs, runs
+from jaxpdet.fitting import cross_validate
+
+pytestmark = pytest.mark.usefixtures("data")
+
+
+@pytest.mark.parametrize("run", ["o4a", "o4b"])
+def test_o4_gives_the_real_counts(run):
+    model = jaxpdet.load(run)
+    check = runs.against_counts(model, run)
+    assert check.judged.all()
+    assert check.chi_squared < 1.5
+    assert "No O4 injection row was seen" in model.provenance["method"]
+    # By Monte Carlo, without the fit's cells. The counts leave out the monthly weights.
+    assert real_runs.count_ratio(model, run) == pytest.approx(runs.O4[run][2], abs=0.015)
+
+
+@pytest.mark.parametrize("run", ["o3", "o4a", "o4b"])
+def test_counts_at_other_thresholds(run):
+    ratios = runs.threshold_ratios(runs.against_counts(jaxpdet.load(run), run))
+    np.testing.assert_allclose(ratios, 1, atol=0.02)
+
+
+def test_gwtc4_gives_the_real_volumes():
+    check = runs.against_volumes(jaxpdet.load("gwtc4"))
+    assert runs.chi_squared(check, runs.below_100(check)) < 1.5
+    np.testing.assert_allclose(runs.redshift_ratios(check), 1, atol=0.04)
+
+
+def test_so_does_plain_monte_carlo_which_shares_no_code_with_the_fit(data):
+    table = pd.read_csv(data / "gwtc4-binned-vt.csv").query("m1_hi < 90")
+    model, span = jaxpdet.load("gwtc4"), np.log(table.m1_hi.max() / 5)
+    u = qmc.Sobol(7, rng=0).random_base2(18).T
+    binary = {f"mass_{k + 1}_source": 5 * np.exp(span * u[k]) for k in (0, 1)}
+    binary |= {"a_1": 0.99 * u[2], "a_2": 0.99 * u[3]}
+    binary |= {"cos_tilt_1": 2 * u[4] - 1, "cos_tilt_2": 2 * u[5] - 1}
+    for (low, high), shell in table.groupby(["z_lo", "z_hi"]):
+        z, grid = low + (high - low) * u[6], np.linspace(low, high, 200)
+        volume = 4 * np.pi * Planck15.differential_comoving_volume(grid).value / 1e9 / (1 + grid)
+        mean = np.mean(np.asarray(model.pdet(**binary, redshift=z)) * np.interp(z, grid, volume))
+        vt = model.observing_time * mean * (high - low) * span**2 / 2
+        assert vt == pytest.approx(shell.vt.sum(), rel=0.04)
+
+
+@pytest.mark.parametrize("run", ["o1", "o2"])
+def test_o1_and_o2_follow_their_injections_in_every_range(run):
+    misses = runs.early_misses(jaxpdet.load(run), run)
+    assert len(misses) == 13
+    assert misses.max() < 2
+    assert np.mean(misses**2) < 1
+
+
+def test_o3_has_the_shape_of_the_neutron_star_counts_and_sees_near_binaries():
+    model = jaxpdet.load("o3")
+    assert runs.neutron_star_shape(runs.against_counts(model, "o3")) < 1.5
+    assert runs.near_ratio(model) == pytest.approx(1, abs=2 / np.sqrt(1228))
+
+
+@pytest.mark.slow
+def test_o3_predicts_held_out_rows_better_than_its_first_fit():
+    validation = cross_validate(runs.RUNS.o3, folds=5, seed=0)
+    assert validation.score > -214145.1
+    assert min(p for name, p in validation.p_values.items() if name != "chi_p") > 0.05
+    assert validation.cells[0].chi_squared < 1.5
+
+
+@pytest.mark.parametrize(
+    ("name", "outside"),
+    [
+        ("o2", [True, True, False, True, True]),
+        ("o3", [False, False, False, False, True]),
+        ("o4b", [False, False, False, False, True]),
+        ("gwtc3", [False, False, False, False, True]),
+        ("gwtc5", [False, False, False, False, True]),
+    ],
+)
+def test_the_domain_is_where_the_data_are(name, outside):
+    binaries = {
+        "mass_1_source": [1.4, 8.0, 35.0, 150.0, 0.5],
+        "mass_2_source": [1.3, 1.4, 30.0, 100.0, 0.5],
+        "redshift": [0.02, 0.04, 0.3, 0.3, 0.01],
+    }
+    assert jaxpdet.load(name).outside_domain(**binaries).tolist() == outside
+
+
+def volume_error(model, mass):
+    def log_volume(normal):
+        binary = {"mass_1_source": mass, "mass_2_source": 0.8 * mass}
+        return jnp.log(jaxpdet.sensitive_volume(model.perturbed(normal), **binary))
+
+    return np.linalg.norm(jax.grad(log_volume)(np.zeros(len(model.uncertainty.modes))))
+
+
+@pytest.mark.slow
+def test_the_error_is_small_with_rows_larger_with_counts_and_largest_with_neither():
+    o2, o3, strict = jaxpdet.load("o2"), jaxpdet.load("o3"), jaxpdet.load("o3", far_threshold=0.01)
+    assert 2 * volume_error(o3, 30.0) < volume_error(o3, 150.0) < volume_error(o3, 900.0) / 2
+    assert 2 * volume_error(o2, 30.0) < min(volume_error(o2, 1.2), volume_error(o2, 200.0))
+    # Only light binaries were counted at that threshold.
+    assert volume_error(strict, 80.0) > 1.5 * volume_error(o3, 80.0)
