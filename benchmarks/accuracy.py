@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,10 +12,12 @@ import numpy as np
 import jaxpdet
 from benchmarks.harness import print_table
 from jaxpdet import Population, SelectionTerm
-from jaxpdet.fitting import cross_validate
+from jaxpdet.fitting import cross_validate, score
 from jaxpdet.model.forms import Flexible
 from jaxpdet.population import GaussianChiEff, InjectionTerm, PowerLawPeak, PowerLawRate
+from scripts.run_fits import Runs
 from tests.campaigns import real
+from tests.support import DATA
 
 FORMS = {
     **{name: name for name in ("polynomial", "nospin", "paper", "mixture")},
@@ -28,6 +31,7 @@ FORMS = {
     "flexible, smoothing 3": Flexible(smoothing=3.0),
     "flexible (16, 6, 3, 5; smoothing 1)": "flexible",
     "precessing": "precessing",
+    "broadband": "broadband",
 }
 BROAD = {
     "alpha": (2.5, 4.5),
@@ -46,14 +50,16 @@ NARROW = {"centre": (15.0, 70.0), "mu": (-0.1, 0.2)}
 
 
 def forms() -> None:
-    rows = []
-    for label, form in FORMS.items():
-        result = jaxpdet.fit(real(), form=form)
+    rows, runs = [], Runs(DATA)
+    fits = {label: partial(jaxpdet.fit, real(), form=form) for label, form in FORMS.items()}
+    fits |= {"`o3`": lambda: runs.o3, "`o3-precessing`": lambda: runs.o3_precessing}
+    for label, fit in fits.items():
+        result = fit()
         held_out = cross_validate(result, folds=5, seed=0)
         p_values = dict(held_out.p_values)
         chi_p, worst = p_values.pop("chi_p"), min(p_values, key=p_values.__getitem__)
         free = len(result.model.uncertainty.modes)
-        scores = (f"{score:.1f}" for score in (result.score, held_out.score))
+        scores = (f"{x:.1f}" for x in (score(result.model, real()), held_out.score))
         rows.append([label, str(free), *scores, f"{p_values[worst]:.1g} ({worst})", f"{chi_p:.1g}"])
     print_table(["Form", "Free", "S", "Held-out S", "Lowest held-out KS p", "That of chi_p"], rows)
 

@@ -208,9 +208,16 @@ def simulated(total: int = O4["o4a"][0]) -> None:
         value, error = _log_vts(fit_summaries(data, **details).model)
         miss = value - whole
         numbers = np.median(miss), np.abs(miss).max(), np.median(error)
-        rows.append([label, *(f"{x:.4f}" for x in numbers), f"{np.abs(miss / error).max():.2f}"])
+        pulls = np.sqrt(np.mean((miss / error) ** 2)), np.abs(miss / error).max()
+        rows.append([label, *(f"{x:.4f}" for x in numbers), *(f"{x:.2f}" for x in pulls)])
     print(f"{campaign}; the fit to its rows has an error of {np.median(own_error):.4f}")
-    header = "Difference: median", "largest", "Stated error: median", "Largest, in those errors"
+    header = (
+        "Difference: median",
+        "largest",
+        "Stated error: median",
+        "In those errors: r.m.s.",
+        "largest",
+    )
     print_table(["Fitted to", *header], rows)
 
 

@@ -250,11 +250,45 @@ def _against_gwpopulation(campaign: jaxpdet.Campaign, repeats: int) -> list[Row]
     return [row, Row("selection term of five runs", "that of one run", ratio, times)]
 
 
+def _against_first_fit(repeats: int) -> list[Row]:
+    terms = [SelectionTerm(jaxpdet.load(name), **gwtc4.BOX) for name in ("gwtc4", "gwtc4-v1")]
+
+    def plain(term: SelectionTerm) -> Any:
+        return _with_gradient(lambda p: term.log_vt(**_parts(p)), by_hand.MEDIAN)
+
+    def with_cosmology(term: SelectionTerm) -> Any:
+        p = by_hand.MEDIAN | {"H0": 67.9, "Om0": 0.3065}
+        return _with_gradient(lambda p: term.log_vt(**_parts(p), cosmology=_cosmology(p)), p)
+
+    def with_fit_error(term: SelectionTerm) -> Any:
+        def log_vt(x: jax.Array, normal: jax.Array) -> jax.Array:
+            p = dict(zip(by_hand.MEDIAN, x, strict=True))
+            return term.log_vt(**_parts(p), perturbation=normal)
+
+        point = jnp.array(list(by_hand.MEDIAN.values()))
+        zero = jnp.zeros(len(term.model.uncertainty.modes))
+        return partial(jax.jit(jax.value_and_grad(log_vt, (0, 1))), point, zero)
+
+    jobs = {
+        "selection term: GWTC-4 default, with `gwtc4`": plain,
+        "the same with H0 and Om0 sampled": with_cosmology,
+        "the same with the fit's coefficients sampled": with_fit_error,
+    }
+    rows = []
+    for job, step in jobs.items():
+        new, old = interleaved([step(term) for term in terms], repeats, burst=10)
+        times = f"{duration(new.best)} against {duration(old.best)}"
+        times += f"; first call {duration(new.first)} and {duration(old.first)}"
+        rows.append(Row(job, "with `gwtc4-v1`", f"{new.best / old.best:.2f}x its time", times))
+    return rows
+
+
 def run(quick: bool) -> list[Row]:
     repeats = 0 if quick else 150
     campaign = read_injections(DATA / "o3-bbh-found.h5", draw="o3-bbh")
     term, padded = SelectionTerm(jaxpdet.load("o3"), **gwtc4.BOX), by_hand.PaddedSum(campaign)
     with jax.enable_x64(False):
         rows = [_gwtc4_row(job, term, padded, repeats) for job in _GWTC4]
+        rows += _against_first_fit(repeats)
         rows += [_catalogues(term, 4 if quick else 1000), _first_checks()]
     return rows + _against_gwpopulation(campaign, repeats // 8)

@@ -43,7 +43,7 @@ PLANCK_15 = Cosmology(H0=67.74, Om0=0.3089)
 
 FLOOR = 0.015  # of a count, for monthly weights and rounded edges
 IMBH_FLOOR = 0.08  # how much the loss from the two missing searches may vary between cells
-SEMI_ANALYTIC_DRIFT = 0.5  # those injections are an SNR cut too, with other noise curves
+SEMI_ANALYTIC_DRIFT = 0.7  # those injections are an SNR cut too, with other noise curves
 OBSERVED_REACH_ERROR = 0.02  # GWTC-4.0 made O1 and O2 again, perhaps with other noise curves
 _IMPOSSIBLE = -20.0  # ln pdet from noise curves; the next rows have -7
 

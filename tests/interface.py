@@ -6,6 +6,7 @@ import importlib
 import inspect
 
 from jaxpdet.cli import build_parser
+from jaxpdet.model.forms import FittableForm, SigmoidForm
 from jaxpdet.model.inputs import BinaryKeywords
 from jaxpdet.population.describe.universe import TermKeywords
 
@@ -50,7 +51,8 @@ def _members(cls):
         if hasattr(cls, "__dataclass_fields__")
         else []
     )
-    for name in sorted({*vars(cls), *fields}):
+    inherited = vars(FittableForm) if cls is SigmoidForm else {}  # it was released with these
+    for name in sorted({*vars(cls), *fields, *inherited}):
         member = getattr(cls, name, None)
         if not name.startswith(("_", "tree_")):
             yield name + (_signature(member) if callable(member) else "")

@@ -46,11 +46,15 @@ def test_every_public_name_is_documented():
         assert item.__doc__, name
 
 
-def test_a_fit_of_format_1_loads_whole(float64, tmp_path):
-    path = ROOT / "tests" / "model" / "format-1.json"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_fit_of_each_format_loads_whole(float64, tmp_path, version):
+    path = ROOT / "tests" / "model" / f"format-{version}.json"
     model, stored = jaxpdet.load(path), json.loads(path.read_text())
     check = model.provenance["check"]  # written with the file, for every released form
     assert model.pdet(**check["binaries"]).tolist() == pytest.approx(check["pdet"], rel=1e-11)
+    if version > 1:
+        looser = model.at_far_threshold(5).pdet(**check["binaries"])
+        assert looser.tolist() == pytest.approx(check["pdet_at_far_5"], rel=1e-11)
     model.save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())
     assert again | {"written_by": ""} == stored | {"written_by": ""}
@@ -61,7 +65,8 @@ def digest_of(files):
     for file in sorted(files):
         fit = json.loads(file.read_text())
         keys = "name", "form", "form_settings", "observing_time_yr", "coefficients", "uncertainty"
-        digest.update(json.dumps([fit[key] for key in keys]).encode())
+        kept = [fit[key] for key in (*keys, "far_dependence") if key in fit]
+        digest.update(json.dumps(kept).encode())
     return digest.hexdigest()[:16]
 
 
@@ -70,6 +75,7 @@ def test_frozen_fits_keep_their_numbers():
     fits = {*FITS.glob("*-v1.json"), *FITS.glob("cbc_pdet-202[46]-*.json")} - forecasts
     assert digest_of(fits) == "7181f713c8dcc7a4"
     assert digest_of([*forecasts, *SIMULATED_RUNS.glob("*.json")]) == "156e34af5bf58ae3"
+    assert digest_of(FITS.glob("*-v2.json")) == "801b7031367f1ed2"
 
 
 def test_importing_changes_nothing():

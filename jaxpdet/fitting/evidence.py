@@ -18,6 +18,7 @@ from jaxpdet.model.model import Model
 
 # A table ends where a model expects only this many of its found injections beyond.
 _FEW = 10.0
+_SPIN_REACH = 0.9  # next to no draw has a chi_eff beyond this share of the largest spin
 
 
 def _reach(values: Floats, found: Floats) -> float:
@@ -33,7 +34,7 @@ def _box(edges: Floats, law: DrawLaw, sums: CellSums, found: Floats) -> Domain:
     secondary = np.minimum(np.clip(outer[1], *law.mass_2_range), primary[1]).tolist()
     farthest = host_distances(law.cosmology, min(outer[3, 1], law.z_max)).luminosity_distance
     mass_1, mass_2 = sums.points.table[:2]
-    spin = max(law.spin_1.maximum, law.spin_2.maximum)
+    spin = _SPIN_REACH * max(law.spin_1.maximum, law.spin_2.maximum)
     return Domain(
         mass_1_source=(primary[0], primary[1]),
         mass_2_source=(secondary[0], secondary[1]),

@@ -165,7 +165,7 @@ class _Growth:
         names, logs, slopes = model.coefficient_names, [], []
         chosen = [names.index(name) for name in dependence.names]
         for threshold in self.tallies.thresholds:
-            vector, _ = dependence.applied(
+            vector, _ = dependence._applied(
                 threshold, names, flatten(model.form, model.coefficients, np), None
             )
             trial = model.with_coefficients(unflatten(model.form, vector))

@@ -117,7 +117,8 @@ def cell_nodes(
     """Gauss rules that follow the edges of each cell. `resolution` scales the node counts."""
     parts, breaks = [np.empty((5, 0))], law._mass_1_kinks
     if not law.joint and breaks[0] == law.mass_2_range[0]:  # p(m2) has a pole at the lightest m1
-        breaks = np.union1d(breaks, np.minimum(breaks[0] * np.array([1.03, 1.2]), breaks[-1]))
+        graded = breaks[0] * np.array([1.003, 1.02, 1.08, 1.3])
+        breaks = np.union1d(breaks, np.minimum(graded, breaks[-1]))
     for index, (primary, secondary, chirp, z) in enumerate(cells.edges):
         secondary, z = np.clip(secondary, *law.mass_2_range), np.minimum(z, law.z_max)
         for segment in itertools.pairwise(breaks):

@@ -98,7 +98,7 @@ def _joint_dependence(models: Sequence[Model]) -> FarDependence | None:
     """None unless every run that has a FAR threshold has the same one, and can change it."""
     by_far = [model for model in models if model.far_dependence or not _goes_by_snr(model)]
     parts = {model.name: model.far_dependence for model in by_far if model.far_dependence}
-    return FarDependence.joined(parts) if parts and len(parts) == len(by_far) else None
+    return FarDependence._joined(parts) if parts and len(parts) == len(by_far) else None
 
 
 def _goes_by_snr(model: Model) -> bool:

@@ -122,5 +122,9 @@ class Support:
         heavier = jnp.maximum(binary.mass_1, binary.mass_2)
         lighter = jnp.minimum(binary.mass_1, binary.mass_2)
         stretch = 1 + Cosmology().redshift_at_luminosity_distance(distance)
-        inside = _within(binary.chi_eff, *self.domain.chi_eff)
-        return jnp.logical_not(inside & self.holds(heavier, lighter, distance, stretch))
+
+        def holds(domain: Domain) -> Values:
+            is_inside = domain._holds(heavier, lighter, distance, stretch)
+            return is_inside & _within(binary.chi_eff, *domain.chi_eff)
+
+        return jnp.logical_not(self._where(holds))

@@ -224,10 +224,10 @@ class Model:
                 " models of O3, O4 and the catalogues have one, as do fits to injections with FARs."
                 " O1, O2 and forecasts go by SNR, and the -v1 and cbc_pdet fits have one threshold."
             )
-        moved = dependence.moved_to(far_threshold, self.name)
+        moved = dependence._moved_to(far_threshold, self.name)
         if moved == dependence:
             return self
-        vector, uncertainty = dependence.applied(
+        vector, uncertainty = dependence._applied(
             moved.far_threshold,
             self.coefficient_names,
             flatten(self.form, self.coefficients, np),

@@ -25,7 +25,7 @@ def to_document(model: Model) -> dict[str, Any]:
     # Older releases can read a fit that needs nothing newer.
     newer = {
         "evidence": [dataclasses.asdict(each) for each in model.evidence],
-        "far_dependence": dependence and dependence.as_data(),
+        "far_dependence": dependence and dependence._as_data(),
     }
     is_newer = any(newer.values())
     return {
@@ -79,7 +79,7 @@ def from_document(document: dict[str, Any]) -> Model:
                 Evidence(**each | {"domain": _domain(each["domain"])})
                 for each in document["evidence"]
             ),
-            far_dependence=dependence and FarDependence.from_data(dependence),
+            far_dependence=dependence and FarDependence._from_data(dependence),
         )
     stored = document["uncertainty"]
     if stored is None:

@@ -50,7 +50,7 @@ class FarDependence:
         if not (is_ordered and np.isfinite(self.terms).all()):
             raise InputError("far_dependence needs finite terms, and a threshold in its limits.")
 
-    def moved_to(self, far_threshold: float, model_name: str) -> Self:
+    def _moved_to(self, far_threshold: float, model_name: str) -> Self:
         low, high = self.limits
         is_number = isinstance(far_threshold, Real) and not isinstance(far_threshold, bool)
         if not (is_number and low * (1 - 1e-6) <= far_threshold <= high * (1 + 1e-6)):
@@ -61,7 +61,7 @@ class FarDependence:
             )
         return dataclasses.replace(self, far_threshold=min(max(float(far_threshold), low), high))
 
-    def applied(
+    def _applied(
         self,
         far_threshold: float,
         names: Sequence[str],
@@ -87,7 +87,7 @@ class FarDependence:
         )
 
     @classmethod
-    def joined(cls, parts: Mapping[str, Self]) -> Self | None:
+    def _joined(cls, parts: Mapping[str, Self]) -> Self | None:
         """That of a catalogue, from those of its runs by name. None if their thresholds differ."""
         each = list(parts.values())
         if len({(part.far_threshold, part.fitted_at) for part in each}) > 1:
@@ -102,12 +102,12 @@ class FarDependence:
             uncertainty=Uncertainty(tuple(modes), factor),
         )
 
-    def as_data(self) -> dict[str, Any]:
+    def _as_data(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "uncertainty"}
         return plain | {"modes": self.uncertainty.modes, "factor": self.uncertainty.factor.tolist()}
 
     @classmethod
-    def from_data(cls, data: Mapping[str, Any]) -> Self:
+    def _from_data(cls, data: Mapping[str, Any]) -> Self:
         low, high = map(float, data["limits"])
         return cls(
             far_threshold=float(data["far_threshold"]),

@@ -191,7 +191,7 @@ def test_the_posterior_of_a_fit_agrees_with_its_covariance(float64):
 
 
 def test_an_audit_names_the_draws_that_were_off_or_extrapolated():
-    term = SelectionTerm(MODEL, mass_range=(2.0, 150.0), z_max=1.5, check=False)
+    term = SelectionTerm(jaxpdet.load("o2"), mass_range=(2.0, 150.0), z_max=1.5, check=False)
 
     def model():
         mean, width = (numpyro.sample(name, dist.Uniform(0, 200)) for name in ("mean", "width"))

@@ -78,14 +78,14 @@ def test_rescales_and_combines_where_no_fit_is_possible(command, data, tmp_path)
     status, _, err = command("fit", file)
     assert status == 1
     assert "endo3_bbhpop" in err
-    options = "--rows", "39346:", "--run", "o1", "--rescale", "o3", "--run-time", 48.6 / 365.25
+    options = "--rows", "39346:", "--run", "o1", "--rescale", "o3-v1", "--run-time", 48.6 / 365.25
     status, out, _ = command(
         "fit", file, *options, "--combine", "o2", "--diagnose", "--out", tmp_path / "early.json"
     )
     assert status == 0
     assert "VT of the model over VT of the injections: 1.0000" in out
     model = jaxpdet.load(tmp_path / "early.json")
-    assert model.coefficients["early/D0"] == pytest.approx(jaxpdet.load("o1").coefficients["D0"])
+    assert model.coefficients["early/D0"] == pytest.approx(jaxpdet.load("o1-v1").coefficients["D0"])
     assert model.observing_time == pytest.approx(166.6 / 365.25)
 
 

@@ -8,7 +8,7 @@ def test_lists_every_model(command):
     assert (status, err) == (0, "")
     assert all(name in out for name in frozen_names())
     listed = json.loads(command("models", "--json")[1])
-    assert listed["o3"]["name"] == "o3-v1"
+    assert listed["o3"]["name"] == "o3-v2"
     assert len(listed) == len(frozen_names())
 
 

@@ -14,7 +14,7 @@ TEXT = """\
 name,mass_1_source,mass_2_source,z,weight
 007,35.0,30,0.50,2
 =1+1,10,12,0.1,0.5
-"a, b",150,20,0.2,1
+"a, b",650,20,0.2,1
 """
 
 
@@ -31,7 +31,7 @@ def test_writes_the_table_back_with_pdet_and_totals(command, table, float64):
     cells = [line.rpartition(",") for line in out.splitlines()]
     assert [cell[0] for cell in cells] == TEXT.replace("=1", "'=1").splitlines()
     expected = jaxpdet.load("o3").pdet(
-        mass_1_source=[35, 10, 150], mass_2_source=[30, 12, 20], redshift=[0.5, 0.1, 0.2]
+        mass_1_source=[35, 10, 650], mass_2_source=[30, 12, 20], redshift=[0.5, 0.1, 0.2]
     )
     np.testing.assert_allclose([float(cell[2]) for cell in cells[1:]], expected, rtol=1e-12)
     assert "3 rows; 1 outside the fitted domain" in err
@@ -120,7 +120,7 @@ def test_vt_gives_the_published_volume(command):
 @pytest.mark.parametrize(
     ("options", "status", "message"),
     [
-        ("o3 --mass-1-source 150 --mass-2-source 30", 0, "100% of the volume is outside"),
+        ("o3 --mass-1-source 650 --mass-2-source 30", 0, "100% of the volume is outside"),
         ("o3 --mass-1-source -3 --mass-2-source 30", 1, "mass_1_source must be positive"),
         ("o3 --mass-1-source 3 4 --mass-2-source 3 4 5", 1, "one for each binary"),
         ("o3-precessing --mass-1-source 9 --mass-2-source 9", 1, "Pass --chi-p"),

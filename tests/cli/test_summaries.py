@@ -55,7 +55,7 @@ def test_every_verb_that_names_a_model_takes_a_threshold(command, tmp_path, floa
     model, chosen = jaxpdet.load("gwtc4", far_threshold=0.25), ("gwtc4", "--far-threshold", 0.25)
     (tmp_path / "table.csv").write_text("m1_source,m2_source,z\n35,30,0.5\n")
     _, out, _ = command("predict", tmp_path / "table.csv", "--model", *chosen)
-    assert float(out.split(",")[-1]) == pytest.approx(model.pdet(**BINARY, redshift=0.5), rel=1e-5)
+    np.testing.assert_allclose(float(out.split(",")[-1]), model.pdet(**BINARY, redshift=0.5))
     masses = "--mass-1-source", 35, "--mass-2-source", 30
     volume = json.loads(command("vt", *masses, "--json", "--model", *chosen)[1])["binaries"][0]
     np.testing.assert_allclose(volume["volume_gpc3"], jaxpdet.sensitive_volume(model, **BINARY))

@@ -160,7 +160,9 @@ def test_a_prior_in_another_form_is_approximated():
 
 def test_a_table_that_cannot_be_fitted_gives_a_warning():
     counts = counts_of(simulated())
-    spoilt = replace(counts, found=(counts.found * np.tile([1, 1.5], 16)).round())
+    spoilt = replace(
+        counts, found=(counts.found * np.tile([1, 1.5, 1, 1.5, 1.5, 1, 1.5, 1], 4)).round()
+    )
     with pytest.warns(JaxpdetWarning, match="The fit misses"):
         fit_summaries(spoilt, prior=prior())
 

@@ -107,6 +107,7 @@ def test_a_catalogue_moves_its_runs_with_a_far_and_no_others(float64):
     np.testing.assert_allclose(moved.covariance, joined.covariance, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the domain")
 @pytest.mark.parametrize("name", ["o3", "o4a", "o4b", "gwtc4"])
 def test_a_looser_threshold_finds_more_of_every_binary(name):
     masses = np.geomspace(1, 300, 20)

@@ -17,6 +17,7 @@ ONE_OF_EACH_FORM = [
     "cbc_pdet-2026-o3",
     "cbc_pdet-2026-o3-mixture",
     "o3-precessing-v1",
+    "o3-precessing-v2",
     "gwtc4-v1",  # flexible and levelled-mixture, combined
     "o5-v1",
 ]
@@ -123,9 +124,10 @@ def test_gradients_are_finite_at_aligned_spins_and_zero_redshift(precision):
     assert np.isfinite(list(gradient.values())).all()
 
 
+@pytest.mark.parametrize("version", ["v1", "v2"])
 @pytest.mark.parametrize("name", ["o3", "o3-precessing", "o4a", "o4b"])
-def test_dmid_does_not_rise_again_beyond_the_data(float64, name):
-    model = jaxpdet.load(name)
+def test_dmid_does_not_rise_again_beyond_the_data(float64, name, version):
+    model = jaxpdet.load(f"{name}-{version}")
     total = np.geomspace(model.domain.total_mass_detector[1], 1e4, 200)
     ratio, chi_eff, chi_p = np.array(
         list(itertools.product([0.005, 0.1, 0.5, 1], [-1, 0, 1], [0, 1]))
@@ -151,7 +153,8 @@ def test_float32_is_within_1e_5_of_float64(name):
 
 def test_one_model_serves_both_precisions_in_turn():
     model = jaxpdet.load("o3").with_coefficients({})
-    traced = jax.jit(lambda x: model.perturbed(x * np.ones(len(model.covariance))).pdet(**DETECTOR))
+    ones = np.ones(len(model.uncertainty.modes))
+    traced = jax.jit(lambda x: model.perturbed(x * ones).pdet(**DETECTOR))
     for x64 in (True, False, True):
         with jax.enable_x64(x64):
             assert float(traced(0.0)) == pytest.approx(float(model.pdet(**DETECTOR)), rel=1e-5)

@@ -168,7 +168,7 @@ def test_says_what_lies_outside_its_domain():
         (35, 30, 2.5, 0.0, True),
     ]
     mass_1, mass_2, z, chi_eff, expected = np.transpose(rows)
-    outside = jaxpdet.load("o3").outside_domain(
+    outside = jaxpdet.load("o3-v1").outside_domain(
         mass_1_source=mass_1, mass_2_source=mass_2, redshift=z, chi_eff=chi_eff
     )
     np.testing.assert_array_equal(outside, expected.astype(bool))

@@ -94,6 +94,16 @@ def test_the_domain_is_where_the_data_are(name, outside):
     assert jaxpdet.load(name).outside_domain(**binaries).tolist() == outside
 
 
+def test_each_kind_of_data_has_its_own_range_of_spin():
+    binaries = {
+        "mass_1_source": [[1.4], [35.0]],
+        "mass_2_source": [[1.3], [30.0]],
+        "redshift": 0.02,
+    }
+    outside = jaxpdet.load("o3").outside_domain(**binaries, chi_eff=[0.3, 0.7, -0.99])
+    assert outside.tolist() == [[False, True, True], [False, False, True]]
+
+
 def volume_error(model, mass):
     def log_volume(normal):
         binary = {"mass_1_source": mass, "mass_2_source": 0.8 * mass}

@@ -26,8 +26,9 @@ BINARY = {
 @pytest.mark.parametrize(
     ("name", "lowest", "untested"), [("o3", -214150, "chi_p"), ("o3-precessing", -214100, None)]
 )
-def test_fits_the_real_injections(data, name, lowest, untested):
-    model = jaxpdet.load(name)
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_fits_the_real_injections(data, name, version, lowest, untested):
+    model = jaxpdet.load(f"{name}-{version}")
     assert score(model, real()) > lowest
     p_values = [item.p_value for item in diagnose(model, real()) if item.variable != untested]
     assert len(p_values) >= 8
@@ -43,17 +44,17 @@ def found_fraction(model, law, draws):
 
 
 @pytest.mark.parametrize(
-    ("name", "found", "total"), [("o4a", 482_163, 365_773_634), ("o4b", 504_666, 378_310_419)]
+    ("name", "found", "total"), [("o4a-v1", 482_163, 365_773_634), ("o4b-v1", 504_666, 378_310_419)]
 )
-def test_o4_gives_the_public_found_count(name, found, total):
+def test_the_first_o4_gives_the_public_found_count(name, found, total):
     fraction, error = found_fraction(jaxpdet.load(name), draw_law("o4"), 2_000_000)
     assert error < 0.008 * fraction
     assert fraction == pytest.approx(found / total, abs=3 * error)
     assert "Not fitted to O4 injections" in jaxpdet.load(name).provenance["method"]
 
 
-def test_o4_is_the_published_fit_but_for_d0_inside_its_domain(float64):
-    ours, theirs = jaxpdet.load("o4a"), jaxpdet.load("cbc_pdet-2026-o4a-gwtc5")
+def test_the_first_o4_is_the_published_fit_but_for_d0_inside_its_domain(float64):
+    ours, theirs = jaxpdet.load("o4a-v1"), jaxpdet.load("cbc_pdet-2026-o4a-gwtc5")
     binary = {"mass_1_detector": np.geomspace(2, 740, 30), "mass_2_detector": 60.0, "chi_eff": 0.4}
     np.testing.assert_allclose(
         ours.dmid(**binary) / theirs.dmid(**binary), ours.provenance["scale"]
@@ -61,9 +62,9 @@ def test_o4_is_the_published_fit_but_for_d0_inside_its_domain(float64):
 
 
 @pytest.mark.parametrize(
-    ("name", "rows"), [("o1", slice(39346, None)), ("o2", slice(35465, 39346))]
+    ("name", "rows"), [("o1-v1", slice(39346, None)), ("o2-v1", slice(35465, 39346))]
 )
-def test_o1_and_o2_have_the_vt_of_their_injections(data, name, rows):
+def test_the_first_o1_and_o2_have_the_vt_of_their_injections(data, name, rows):
     model, law = jaxpdet.load(name), draw_law("o3-bbh")
     with h5py.File(data / "o1o2o3-bbh-found.h5") as file:
         found = {
@@ -83,14 +84,16 @@ def test_o1_and_o2_have_the_vt_of_their_injections(data, name, rows):
 
 
 @pytest.mark.parametrize(
-    ("name", "count", "seconds"),
-    [("gwtc3", 3, 43_143_816), ("gwtc4", 4, 63_624_216), ("gwtc5", 5, 88_773_816)],
+    ("name", "parts", "seconds"),
+    [
+        ("gwtc3", "o1 o2 o3", 43_143_816),
+        ("gwtc4", "o1-observed-v2 o2-observed-v2 o3 o4a-gwtc4-v2", 63_624_216),
+        ("gwtc5", "o1-observed-v2 o2-observed-v2 o3 o4a o4b", 88_773_816),
+        ("gwtc5-v1", "o1-v1 o2-v1 o3-v1 o4a-v1 o4b-v1", 88_773_816),
+    ],
 )
-def test_a_catalogue_adds_up_its_runs(float64, name, count, seconds):
-    model, runs = (
-        jaxpdet.load(name),
-        [jaxpdet.load(run) for run in ("o1", "o2", "o3", "o4a", "o4b")[:count]],
-    )
+def test_a_catalogue_adds_up_its_runs(float64, name, parts, seconds):
+    model, runs = jaxpdet.load(name), [jaxpdet.load(run) for run in parts.split()]
     assert model.observing_time * 31_557_600 == pytest.approx(seconds)
     total = sum(run.observing_time * run.pdet(**BINARY) for run in runs)
     np.testing.assert_allclose(model.observing_time * model.pdet(**BINARY), total)
@@ -98,10 +101,10 @@ def test_a_catalogue_adds_up_its_runs(float64, name, count, seconds):
 
 
 def test_runs_that_share_a_fit_stay_correlated():
-    model = jaxpdet.load("gwtc3")
+    model = jaxpdet.load("gwtc3-v1")
     rows = [model.coefficient_names.index(f"{run}-v1/alpha") for run in ("o1", "o3")]
     np.testing.assert_allclose(
-        model.covariance[np.ix_(rows, rows)], jaxpdet.load("o3").errors["alpha"] ** 2
+        model.covariance[np.ix_(rows, rows)], jaxpdet.load("o3-v1").errors["alpha"] ** 2
     )
 
 

@@ -49,18 +49,22 @@ def test_a_saved_model_comes_back_whole(tmp_path_factory, source, seed, name, ti
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(format_version=2), "version 2, from a newer jaxpdet"),
+        (lambda d: d.update(format_version=3), "version 3, from a newer jaxpdet"),
         (lambda d: d.pop("format_version"), "damaged: its format_version is None"),
         (lambda d: d.pop("format"), "not a saved fit"),
         (lambda d: d.pop("domain"), "lacks the entry 'domain'"),
         (lambda d: d.update(form="neural"), "form 'neural' is not one of"),
-        (lambda d: d["coefficients"].pop("gamma"), r"Missing: \['gamma'\]"),
+        (lambda d: d["coefficients"].pop("tail"), r"Missing: \['tail'\]"),
         (lambda d: d["coefficients"].update(D0=float("nan")), "D0 must be a finite number"),
         (lambda d: d["coefficients"].update(D0="66"), "D0 must be a finite number"),
         (lambda d: d["coefficients"].update(D0=-66), "D0 must be positive"),
-        (lambda d: d["coefficients"]["mass"].pop(), r"mass must have the shape \(16,\)"),
+        (lambda d: d["coefficients"]["mass"].pop(), r"mass must have the shape \(19,\)"),
         (lambda d: d["uncertainty"]["modes"].pop(), "covariance factor"),
         (lambda d: d["form_settings"].update(layers=3), "layers"),
+        (lambda d: d.pop("evidence"), "lacks the entry 'evidence'"),
+        (lambda d: d["evidence"][0].update(kind="hearsay"), "has a kind among"),
+        (lambda d: d["far_dependence"]["terms"].pop(), "far_dependence needs 32 terms"),
+        (lambda d: d["far_dependence"].update(far_threshold=99), "a threshold in its limits"),
         (lambda d: d.update(observing_time_yr=0), "observing_time must be positive"),
     ],
 )
@@ -109,4 +113,4 @@ def test_saving_never_loses_a_file(tmp_path, monkeypatch):
             model.save(path, overwrite=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["precious"]
     model.save(path, overwrite=True)
-    assert jaxpdet.load(path).name == "o3-v1"
+    assert jaxpdet.load(path).name == model.name

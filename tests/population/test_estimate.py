@@ -241,9 +241,9 @@ def test_a_declared_norm_is_checked():
 def test_a_sensitive_volume_warns_outside_the_domain():
     model = term_of().model
     with pytest.warns(JaxpdetWarning, match="100% of the volume comes from outside the domain"):
-        heavy = sensitive_volume(model, mass_1_source=150.0, mass_2_source=140.0)
+        heavy = sensitive_volume(model, mass_1_source=650.0, mass_2_source=140.0)
     traced = jax.jit(lambda m: sensitive_volume(model, mass_1_source=m, mass_2_source=140.0))
-    assert traced(150.0) == pytest.approx(float(heavy), rel=1e-5)
+    assert traced(650.0) == pytest.approx(float(heavy), rel=1e-5)
 
 
 def _leaning(mean):

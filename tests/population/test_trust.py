@@ -5,6 +5,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import jaxpdet
@@ -49,11 +50,12 @@ def test_an_undeclared_jump_is_noticed_and_cannot_be_refined_away(float64):
         term.refined(masses=cut, tolerance=1e-9)
 
 
-def test_the_share_from_outside_the_domain_is_measured_and_warned_of(float64):
+@pytest.mark.parametrize("name", ["o3-v1", "o2"])  # one box, and a record of evidence
+def test_the_share_from_outside_the_domain_is_measured_and_warned_of(float64, name):
     def heavy(m1, q):
         return normal(m1, 100.0, 15.0) + 4 * jnp.log(q)
 
-    term = SelectionTerm(jaxpdet.load("o3"), mass_range=(2.0, 200.0), z_max=1.5)
+    term = SelectionTerm(jaxpdet.load(name), mass_range=(2.0, 200.0), z_max=1.5)
     parts = [
         brute.log_vt(term.model, lambda m1, q, z: heavy(m1, q), m1=ends, z=(0, 0.3, 1.5))
         for ends in ([30, 100], [100, 200])
@@ -62,6 +64,14 @@ def test_the_share_from_outside_the_domain_is_measured_and_warned_of(float64):
     assert term.outside_domain_fraction(masses=heavy) == pytest.approx(share, abs=0.02)
     with pytest.warns(JaxpdetWarning, match="% of VT comes from outside the domain"):
         term.log_vt(masses=heavy)
+
+
+def test_the_share_follows_a_gap_between_two_kinds_of_data():
+    term = SelectionTerm(jaxpdet.load("o3"), mass_range=(1.0, 100.0), z_max=1.0, check=False)
+    masses = dist.Uniform(65.0, 75.0), dist.Delta(0.03)  # too heavy for the NSBH counts
+    assert term.outside_domain_fraction(masses=masses) == pytest.approx(1, abs=0.02)
+    masses = dist.Uniform(8.0, 12.0), dist.Delta(0.15)
+    assert term.outside_domain_fraction(masses=masses) < 0.01
 
 
 @pytest.mark.slow

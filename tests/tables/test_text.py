@@ -211,6 +211,7 @@ POSITIVE = st.floats(1e-3, 1e4)
 TEXT = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=12)
 
 
+@pytest.mark.filterwarnings("ignore:.*rows that start with # or %")  # as a name here may
 @SEEDED
 @given(
     rows=st.lists(st.tuples(TEXT, POSITIVE, POSITIVE, POSITIVE), min_size=1, max_size=8),

@@ -12,13 +12,14 @@ from jaxpdet.errors import InputError
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cpu import log
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.kernels.smooth import chebyshev_series, flatten_ends, log_logistic, ramp, rising_curve
+from jaxpdet.kernels.smooth import chebyshev_series, flatten_ends, log_logistic, ramp
 from jaxpdet.model.forms.base import Bound, Coefficients, FittableForm
 from jaxpdet.model.forms.surfaces import log_ringdown_ratio
 
-_KNOTS = (-2.4, -1.4, -0.6, 0.0, 0.45, 0.8, 1.05, 1.3)  # in ln(dL / dmid)
-_SLOPES = (2.0, 2.2, 2.4, 2.8, 3.7, 5.5, 10.0, 16.0)  # where the coefficients are 0
-_IN_TAIL = (0.0, 0.0, 0.0, 0.0, 0.3, 0.7, 1.0, 1.0)  # the share of each slope that "tail" scales
+_BENDS = (-1.0, -0.1, 0.5, 1.0, 1.3)  # in ln(dL / dmid)
+_BEND_WIDTH = 0.25
+_SLOPES = (1.9, 2.2, 2.7, 3.0, 8.0, 30.0)  # around the bends, where the coefficients are 0
+_IN_TAIL = (0.0, 0.0, 0.0, 0.0, 1.0, 1.0)  # the slopes that "tail" scales
 _NO_CONSTANT = ("mass", "tail")  # they start at the first degree: D0 and the slopes are theirs
 _EMAX_LOGIT = 2.5
 _TURNOVER, _BANK_EDGE = 0.2, 0.15  # of the heaviest mass of the range
@@ -34,6 +35,15 @@ class Series(NamedTuple):
 
     def widths(self, first_degree: int = 0) -> Floats:
         return self.width / (1 + ((np.arange(self.terms) + first_degree) / self.bandwidth) ** 2)
+
+
+def _bent_line(x: Array, slopes: Array) -> Array:
+    """0 at 0. Each bend is a hyperbola, since Gauss rules converge slowly over a spline."""
+    line = (slopes[0] + slopes[-1]) / 2 * x
+    for k, bend in enumerate(_BENDS):
+        hyperbola = jnp.sqrt((x - bend) ** 2 + _BEND_WIDTH**2) - math.hypot(bend, _BEND_WIDTH)
+        line += (slopes[k + 1] - slopes[k]) / 2 * hyperbola
+    return line
 
 
 class _Curve(NamedTuple):
@@ -69,7 +79,7 @@ class Broadband(FittableForm):
 
     @property
     def sharpness(self) -> float:
-        return 1.2  # its slopes change from knot to knot
+        return 1.2  # it falls steeply at a horizon
 
     def _series(self) -> dict[str, Series]:
         """Those in ln dmid are named for what they multiply."""
@@ -104,13 +114,13 @@ class Broadband(FittableForm):
         return (
             {"D0": 60.0, "uptime": 1.0}
             | series
-            | {"slopes": np.zeros(len(_KNOTS) - 1), "heavy": np.zeros(2)}
+            | {"slopes": np.zeros(len(_SLOPES)), "heavy": np.zeros(2)}
         )
 
     def prior_widths(self) -> dict[str, Any]:
         """How much each coefficient may differ between like runs. D0 is free."""
         series = {name: s.widths(int(name in _NO_CONSTANT)) for name, s in self._series().items()}
-        others = {"slopes": np.full(len(_KNOTS) - 1, 0.25), "heavy": np.array([0.6, 2.0])}
+        others = {"slopes": np.full(len(_SLOPES), 0.3), "heavy": np.array([0.6, 2.0])}
         return {"D0": math.inf, "uptime": 0.0} | series | others
 
     def bounds(self) -> dict[str, Bound]:
@@ -138,6 +148,7 @@ class Broadband(FittableForm):
         # Unequal masses stay a little longer, by their higher modes.
         excess = jnp.minimum(log_ringdown - high, 2.0) - 0.18 * (1 - (1 - binary.asymmetry) ** 4)
         fall = 3.6 * ramp(excess - math.log(_TURNOVER), -1.3, 1.3) + 5 * ramp(excess, -0.2, 0.6)
+        fall += ramp(log_ringdown - high, 1.5, 2.0)  # for ever, and faster than Mc^(5/6) grows
         heaviness = ramp(jnp.minimum(log_ringdown - high, 0.0) - math.log(_BANK_EDGE), -0.4, 0.4)
         return _Curve(log_mass, log_reach - fall + c["heavy"][0] * heaviness, t, heaviness)
 
@@ -158,10 +169,8 @@ class Broadband(FittableForm):
         )
         stretched = log_x * jnp.exp(steepness)
         in_tail = np.array(_IN_TAIL, log_x.dtype)
-        # No data reach the last knot, so its slope follows the one before.
-        slopes = np.array(_SLOPES, log_x.dtype) * jnp.exp(jnp.pad(c["slopes"], (0, 1), "edge"))
-        body = rising_curve(stretched, _KNOTS, list(slopes * (1 - in_tail)))
-        tail = rising_curve(stretched, _KNOTS, list(slopes * in_tail))
+        slopes = np.array(_SLOPES, log_x.dtype) * jnp.exp(c["slopes"])
+        body, tail = (_bent_line(stretched, slopes * share) for share in (1 - in_tail, in_tail))
         exponent = body + tail * jnp.exp(chebyshev_series(jnp.pad(c["tail"], (1, 0)), t))
         # Whatever the fitted slopes, the volume must converge.
         return exponent + 20 * ramp(log_x, 1.8, 2.8), self._emax(c, curve)
