@@ -31,7 +31,9 @@ def _for_each(function: Callable[[dict[str, Any]], Any], draws: dict[str, np.nda
 
 def _references(model: jaxpdet.Model, draws: dict[str, np.ndarray]) -> np.ndarray:
     rows = zip(*draws.values(), strict=True)
-    return np.array([gwtc4.log_vt(model, dict(zip(draws, row, strict=True))) for row in rows])
+    return np.array(
+        [gwtc4.log_vt(model, dict(zip(draws, row, strict=True)), power=16) for row in rows]
+    )
 
 
 def parts(name: str) -> list[Result]:

@@ -153,8 +153,8 @@ def test_float32_is_within_1e_5_of_float64(name):
 
 def test_one_model_serves_both_precisions_in_turn():
     model = jaxpdet.load("o3").with_coefficients({})
-    ones = np.ones(len(model.uncertainty.modes))
-    traced = jax.jit(lambda x: model.perturbed(x * ones).pdet(**DETECTOR))
+    count = len(model.uncertainty.modes)
+    traced = jax.jit(lambda x: model.perturbed(x * np.ones(count)).pdet(**DETECTOR))
     for x64 in (True, False, True):
         with jax.enable_x64(x64):
             assert float(traced(0.0)) == pytest.approx(float(model.pdet(**DETECTOR)), rel=1e-5)

@@ -91,7 +91,7 @@ def secondary_nodes(p, m1, only_widths=False):
     return widths if only_widths else (m2, weights / weights.sum(axis=1, keepdims=True))
 
 
-def log_vt(model, p, cosmology=LVK, z_max=1.9):
+def log_vt(model, p, cosmology=LVK, z_max=1.9, power=14):
     """A plain sum over masses and redshift, times a Sobol mean of what the spins change."""
     m1, first = primary_nodes(p)
     m2, second = secondary_nodes(p, m1)
@@ -119,7 +119,7 @@ def log_vt(model, p, cosmology=LVK, z_max=1.9):
     order = np.lexsort((m2 / m1, np.floor(3 * np.log(m1))))  # so that neighbours are alike
     m1, m2, weights, guide = m1[order], m2[order], weights[order], guide[order]
     below = np.cumsum(weights * guide)
-    u = stats.qmc.Sobol(5, seed=1).random_base2(14).T
+    u = stats.qmc.Sobol(5, seed=1).random_base2(power).T
     index = np.searchsorted(below, u[0] * below[-1])
     a_1, a_2 = _cut_gaussian(p["mu_chi"], p["sigma_chi"], 0, 1).ppf(u[1:3])
     gain = 0.0

@@ -52,7 +52,7 @@ def test_pdet_of_each_row_and_over_redshift(float64):
 
 def test_extrapolation_is_warned_of():
     with pytest.warns(jaxpdet.JaxpdetWarning, match="outside the fitted domain of o3"):
-        jaxpdet.predict(MODEL, TABLE | {"mass_1_source": [10, 30, 650]}, redshift=0.2)
+        jaxpdet.predict(MODEL, TABLE | {"mass_1_source": [610, 630, 650]}, redshift=0.2)
 
 
 @pytest.mark.parametrize(

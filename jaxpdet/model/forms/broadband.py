@@ -149,7 +149,7 @@ class Broadband(FittableForm):
         excess = jnp.minimum(log_ringdown - high, 2.0) - 0.18 * (1 - (1 - binary.asymmetry) ** 4)
         fall = 3.6 * ramp(excess - math.log(_TURNOVER), -1.3, 1.3) + 5 * ramp(excess, -0.2, 0.6)
         fall += ramp(log_ringdown - high, 1.5, 2.0)  # for ever, and faster than Mc^(5/6) grows
-        heaviness = ramp(jnp.minimum(log_ringdown - high, 0.0) - math.log(_BANK_EDGE), -0.4, 0.4)
+        heaviness = ramp(jnp.minimum(log_mass - high, 0.0) - math.log(_BANK_EDGE), -0.4, 0.4)
         return _Curve(log_mass, log_reach - fall + c["heavy"][0] * heaviness, t, heaviness)
 
     def _emax(self, c: Coefficients, curve: _Curve) -> Array:

@@ -19,7 +19,7 @@ from jaxpdet.population.integrate.windows import Box
 
 _STENCIL = 6
 _STEPS = {"distance": 0.17, "mass": 0.13, "ratio": 0.24}
-_FLAT, _GONE = 3e-5, 1e-13  # pdet this near its greatest value, or to 0, changes no more
+_FLAT, _GONE = 5e-4, 1e-13  # pdet this near its greatest value, or to 0, changes no more
 
 
 def _neighbours(grid: Floats, x: Float[Values, " *shape"]) -> Float[Values, "*shape grid"]:

@@ -157,10 +157,10 @@ class Integrand:
         if moments.shape[3] == 1:
             return 0.0
         aligned, in_plane = self._layout.spins.degrees
-        # VT goes about as 1 + chi_eff.
+        # VT goes about as 1 + chi_eff. The factor below allows for models where it is steeper.
         volumes = moments[:, (aligned <= 1) & (in_plane == 0)].sum(axis=(0, 1))
         terms = xp.abs(contract("kq,zqm->kzm", to_coefficients(count), volumes)).sum(axis=(1, 2))
-        return terms[-2:].sum() / (terms[0] + 1e-30)
+        return 1.5 * terms[-2:].sum() / (terms[0] + 1e-30)
 
     def against(self, table: Float[Values, "z terms depth m1"]) -> Values:
         """The integral, up to the factor that `log` restores."""
