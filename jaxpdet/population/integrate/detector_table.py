@@ -19,7 +19,8 @@ from jaxpdet.population.integrate.windows import Box
 
 _STENCIL = 6
 _STEPS = {"distance": 0.17, "mass": 0.13, "ratio": 0.24}
-_FLAT, _GONE = 5e-4, 1e-13  # pdet this near its greatest value, or to 0, changes no more
+_FLAT, _GONE = 3e-5, 1e-13  # pdet this near its greatest value, or to 0, changes no more
+_NEAREST = 60.0  # Mpc per unit of redshift: a few millionths of the volume out to that redshift
 
 
 def _neighbours(grid: Floats, x: Float[Values, " *shape"]) -> Float[Values, "*shape grid"]:
@@ -63,6 +64,7 @@ class DetectorTable(NamedTuple):
         pdet = np.moveaxis(np.asarray(pdet), -4, 0).reshape(len(trial), -1)
         pdet = pdet / (pdet[0] + 1e-300)
         near = trial[np.argmax(pdet.min(axis=1) < 1 - _FLAT)]
+        near = max(near, _NEAREST * min(box.z_scale, box.z_max))
         far = trial[min(int(np.count_nonzero(pdet.max(axis=1) > _GONE)), len(trial) - 1)]
         log_distance = _even(math.log(near), math.log(far), steps["distance"])
 
