@@ -75,7 +75,7 @@ def test_frozen_fits_keep_their_numbers():
     fits = {*FITS.glob("*-v1.json"), *FITS.glob("cbc_pdet-202[46]-*.json")} - forecasts
     assert digest_of(fits) == "7181f713c8dcc7a4"
     assert digest_of([*forecasts, *SIMULATED_RUNS.glob("*.json")]) == "156e34af5bf58ae3"
-    assert digest_of(FITS.glob("*-v2.json")) == "10d1b9383898a9cf"
+    assert digest_of(FITS.glob("*-v2.json")) == "3c475dbe552897cc"
 
 
 def test_importing_changes_nothing():

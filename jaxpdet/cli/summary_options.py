@@ -78,6 +78,7 @@ def refuse_early(arguments: argparse.Namespace) -> None:
         if not arguments.files:
             raise InputError("Give an injection file, or a table with --counts or --volumes.")
     elif not (arguments.prior or arguments.check):
+        _refuse(arguments, ["rescale"], "does not go with counts or VTs. Fit them with --prior")
         raise InputError(
             "A fit to counts or VTs needs --prior MODEL, for where they say nothing: the run"
             " before, or a model from `jaxpdet network`."

@@ -32,16 +32,17 @@ def _box(edges: Floats, law: DrawLaw, sums: CellSums, found: Floats) -> Domain:
     outer = np.array([edges[..., 0].min(axis=0), edges[..., 1].max(axis=0)]).T
     primary = np.clip(outer[0], law.mass_1_edges[0], law.mass_1_edges[-1]).tolist()
     secondary = np.minimum(np.clip(outer[1], *law.mass_2_range), primary[1]).tolist()
-    farthest = host_distances(law.cosmology, min(outer[3, 1], law.z_max)).luminosity_distance
+    distances = host_distances(law.cosmology, np.minimum(outer[3], law.z_max)).luminosity_distance
+    lightest = max(primary[0] + secondary[0], float(outer[2, 0]) * 4**0.6)  # equal masses
     mass_1, mass_2 = sums.points.table[:2]
     spin = _SPIN_REACH * max(law.spin_1.maximum, law.spin_2.maximum)
     return Domain(
         mass_1_source=(primary[0], primary[1]),
         mass_2_source=(secondary[0], secondary[1]),
-        total_mass_detector=(primary[0] + secondary[0], _reach(mass_1 + mass_2, found)),
+        total_mass_detector=(lightest, _reach(mass_1 + mass_2, found)),
         mass_ratio=(1 / _reach(mass_1 / mass_2, found), 1.0),
         chi_eff=(-spin, spin),
-        luminosity_distance=(0.0, float(farthest)),
+        luminosity_distance=(float(distances[0]), float(distances[1])),
     )
 
 
@@ -77,8 +78,8 @@ def evidence_of(
             boxes += [("counts", box) for box in _of_counts(table, model, position)]
         else:
             boxes += [("volumes", box) for box in _of_volumes(table, model)]
-    weight = sensitivity(model)
-    return tuple(Evidence(kind=kind, domain=_rounded(box), weight=weight) for kind, box in boxes)
+    weights = sensitivity(model)
+    return tuple(Evidence(kind=kind, domain=_rounded(box), weights=weights) for kind, box in boxes)
 
 
 def _rounded(domain: Domain) -> Domain:

@@ -98,6 +98,11 @@ def bootstrap(
 
     `devices` are JAX devices to share the replicates among, or "all". The result is the same.
     """
+    if not isinstance(result, FitResult):
+        raise InputError(
+            f"Expected the result of fit; got a {type(result).__name__}. To check a fit to"
+            " summaries, use cross_validate."
+        )
     if result._whitening is None:
         raise InputError(f"Only a converged fit can be bootstrapped; this one is {result.status}.")
     if replicates < 2:

@@ -17,6 +17,7 @@ from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.laws import draw_law
 from jaxpdet.injections.nodes import Points, law_nodes, pdet_sum
 from jaxpdet.injections.reference import reweighted
+from jaxpdet.model.catalog import sensitivity
 from jaxpdet.model.forms import FittableForm
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
@@ -79,9 +80,8 @@ def _rescaled(
         name=name or f"{model.name}-rescaled",
         observing_time=observing_time,
         uncertainty=uncertainty,
-        # Both describe the original run.
-        evidence=(),
-        far_dependence=None,
+        evidence=tuple(dataclasses.replace(x, weights=sensitivity(scaled)) for x in model.evidence),
+        far_dependence=None,  # that of the original run's searches
         provenance={
             "summary": f"{model.name} with D0 rescaled to match {provenance['matched']}",
             **provenance,
@@ -106,7 +106,7 @@ def _carried_uncertainty(
     row = scaled.coefficient_names.index("D0")
     factor = scaled.uncertainty.factor.copy()
     factor[row] -= d0_per_log_measure * np.array(
-        [slope(scaled.perturbed(step)) for step in _NUDGE * np.eye(len(modes))]
+        [slope(scaled._along_modes(step)) for step in _NUDGE * np.eye(len(modes))]
     )
     own = np.zeros((len(factor), 1))
     own[row] = d0_per_log_measure * relative_error

@@ -126,8 +126,8 @@ def fit_summaries(
         if excess > 3:
             warnings.warn(
                 f"The fit misses {check.summary!r}, with a chi-squared of {check.chi_squared:.3g} a"
-                " cell, so its covariance is too small. Check the numbers of draws, the times, the"
-                " frames of the masses and any other runs; or raise drift, or the table's floor.",
+                " cell, so its covariance is too small. Check the draw law, the frames of the"
+                " masses, the thresholds and any other runs; or raise drift, or the table's floor.",
                 JaxpdetWarning,
                 stacklevel=2,
             )
@@ -160,7 +160,9 @@ def _result(
         mean, _, variance, _ = cells.linearised(position)
         checks = cell_checks(cells, mean, np.sqrt(variance))
     if not (evidence := evidence_of(model, position, run.campaigns, cells.tables if cells else [])):
-        raise InputError("The data hold too few found injections to fit: fewer than 10.")
+        raise InputError(
+            "The data hold too few found injections to fit: fewer than 10. VTs are in Gpc^3 yr."
+        )
     numbers = [table.numbers_drawn(position)[0] for table in problem.counts]
     drawn = {
         law.name: n[law] for t, n in zip(problem.counts, numbers, strict=True) for law in t.unknown

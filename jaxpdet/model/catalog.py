@@ -8,22 +8,21 @@ import jax
 import numpy as np
 
 from jaxpdet.errors import InputError
-from jaxpdet.model.domain import Domain, Evidence
+from jaxpdet.model.domain import WEIGHT_MASSES, Domain, Evidence
+from jaxpdet.model.forms.broadband import VOLUME_POWER
 from jaxpdet.model.forms.combined import Combined, Run
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
 from jaxpdet.model.thresholds import FarDependence
-
-_VOLUME_POWER = 2.3  # VT grows as about this power of the reach, at the redshifts of today
 
 
 def combine(models: Sequence[Model], *, name: str | None = None) -> Model:
     """The model of a catalogue: its runs' pdet averaged by observing time, and their times added.
 
     Each run keeps its own kind of time, live or calendar, so VT adds up exactly. A binary is
-    inside the domain where runs with two thirds of the sensitivity have data; if no model has
-    `evidence`, where all have. A run with no covariance counts as exact, and the provenance lists
-    it.
+    inside the domain where runs with two thirds of the sensitivity at its mass have data; if no
+    model has `evidence`, where all have. A run with no covariance counts as exact, and the
+    provenance lists it.
     """
     labels = [model.name for model in models]
     if not models or len(set(labels)) < len(labels):
@@ -72,12 +71,14 @@ def _joint_uncertainty(models: Sequence[Model]) -> Uncertainty | None:
     return Uncertainty(tuple(modes), np.concatenate(blocks))
 
 
-def sensitivity(model: Model) -> float:
-    """Roughly the volume for a typical detection, in a unit of its own."""
-    binary: Any = {"mass_1_detector": 40.0, "mass_2_detector": 30.0, "chi_eff": 0.0, "chi_p": 0.0}
+def sensitivity(model: Model) -> tuple[float, ...]:
+    """Roughly the volume at each of `WEIGHT_MASSES`, in a unit of its own."""
+    half = np.array(WEIGHT_MASSES) / 2
+    binary: Any = {"mass_1_detector": half, "mass_2_detector": half, "chi_eff": 0.0, "chi_p": 0.0}
     with jax.ensure_compile_time_eval():
-        reach, most = float(model.dmid(**binary)), float(model.emax(**binary))
-    return float(f"{most * (reach / 1000) ** _VOLUME_POWER:.3g}")
+        reach, most = np.array([model.dmid(**binary), model.emax(**binary)], float)
+    volumes = np.fmax(most * (reach / 1000) ** VOLUME_POWER, 1e-20)
+    return tuple(float(f"{volume:.3g}") for volume in volumes)
 
 
 def _joint_evidence(models: Sequence[Model], time: float) -> tuple[Evidence, ...]:
@@ -87,10 +88,10 @@ def _joint_evidence(models: Sequence[Model], time: float) -> tuple[Evidence, ...
     for model in models:
         kind = "simulation" if "network" in model.provenance else "rows"
         for own in model.evidence or [
-            Evidence(kind=kind, domain=model.domain, weight=sensitivity(model))
+            Evidence(kind=kind, domain=model.domain, weights=sensitivity(model))
         ]:
-            weight = own.weight * model.observing_time / time
-            joint.append(dataclasses.replace(own, run=own.run or model.name, weight=weight))
+            weights = tuple(weight * model.observing_time / time for weight in own.weights)
+            joint.append(dataclasses.replace(own, run=own.run or model.name, weights=weights))
     return tuple(joint)
 
 
@@ -103,4 +104,5 @@ def _joint_dependence(models: Sequence[Model]) -> FarDependence | None:
 
 def _goes_by_snr(model: Model) -> bool:
     runs = model.provenance.get("runs")
-    return bool(runs) and set(runs) <= {"o1", "o2"}  # type: ignore[arg-type]
+    is_early = bool(runs) and set(runs) <= {"o1", "o2"}  # type: ignore[arg-type]
+    return is_early or "network" in model.provenance

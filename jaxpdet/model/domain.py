@@ -9,10 +9,11 @@ from functools import reduce
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import Values
+from jaxpdet.kernels.arrays import Values, xp
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cosmology import Cosmology
 
@@ -21,6 +22,7 @@ _ROUNDING = 1e-5  # a value on an edge is inside, in float32 too
 KINDS = ("rows", "counts", "volumes", "simulation")
 # A catalogue is inside its domain where runs with this share of its sensitivity have data.
 _MOST = 2 / 3
+WEIGHT_MASSES = (3.0, 15.0, 70.0, 200.0, 350.0, 500.0, 800.0, 1500.0)
 
 
 def _within(value: Values, low: float, high: float) -> Values:
@@ -79,19 +81,22 @@ class Evidence:
         kind: "rows", "counts", "volumes" (binned VTs), or "simulation" for a forecast.
         domain: where those data lie.
         run: in a catalogue, the name of the part that they constrain.
-        weight: how much that part counts beside others: roughly its share of the VT, unscaled.
+        weights: how much that part counts beside others: roughly its VT, at detector-frame total
+            masses of 3, 15, 70, 200, 350, 500, 800 and 1500 Msun.
     """
 
     kind: str
     domain: Domain
     run: str = ""
-    weight: float = 1.0
+    weights: tuple[float, ...] = (1.0,) * len(WEIGHT_MASSES)
 
     def __post_init__(self) -> None:
-        if self.kind not in KINDS or not 0 <= self.weight < math.inf:
+        object.__setattr__(self, "weights", tuple(map(float, self.weights)))
+        are_weights = [0 < weight < math.inf for weight in self.weights]
+        if self.kind not in KINDS or are_weights != [True] * len(WEIGHT_MASSES):
             raise InputError(
-                f"Evidence has a kind among {', '.join(KINDS)} and a weight of 0 or more; got"
-                f" {self.kind!r} and {self.weight}."
+                f"Evidence has a kind among {', '.join(KINDS)} and {len(WEIGHT_MASSES)} positive"
+                f" weights; got {self.kind!r} and {self.weights}."
             )
 
 
@@ -102,16 +107,24 @@ class Support:
     domain: Domain
     evidence: tuple[Evidence, ...]
 
-    def _where(self, holds: Callable[[Domain], Any]) -> Values:
-        runs: dict[tuple[str, float], list[Any]] = {}
+    def _where(self, holds: Callable[[Domain], Any], total_mass: Values) -> Values:
+        runs: dict[tuple[str, tuple[float, ...]], list[Any]] = {}
         for each in self.evidence:
-            runs.setdefault((each.run, each.weight), []).append(holds(each.domain))
-        covered = sum(weight * reduce(operator.or_, own) for (_, weight), own in runs.items())
-        return holds(self.domain) & (covered >= _MOST * sum(weight for _, weight in runs))
+            runs.setdefault((each.run, each.weights), []).append(holds(each.domain))
+        if not runs:
+            return holds(self.domain)
+        weights = np.array([own for _, own in runs])
+        covered = sum(
+            xp.interp(total_mass, np.array(WEIGHT_MASSES), share) * reduce(operator.or_, own)
+            for share, own in zip(weights / weights.sum(axis=0), runs.values(), strict=True)
+        )
+        return holds(self.domain) & (covered >= _MOST)
 
     def holds(self, heavier: Values, lighter: Values, distance: Values, stretch: Values) -> Values:
         """Whether detector-frame masses are inside, whatever the spin. `stretch` is 1 + z."""
-        return self._where(lambda domain: domain._holds(heavier, lighter, distance, stretch))
+        return self._where(
+            lambda domain: domain._holds(heavier, lighter, distance, stretch), heavier + lighter
+        )
 
     def primary_edges(self) -> list[float]:
         """Source-frame primary masses at which it may end."""
@@ -127,4 +140,4 @@ class Support:
             is_inside = domain._holds(heavier, lighter, distance, stretch)
             return is_inside & _within(binary.chi_eff, *domain.chi_eff)
 
-        return jnp.logical_not(self._where(holds))
+        return jnp.logical_not(self._where(holds, heavier + lighter))

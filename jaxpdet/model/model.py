@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxpdet._support import PathLike
 from jaxpdet.errors import InputError
+from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.cpu import in_blocks, wide_jit
 from jaxpdet.kernels.quadrature import Floats
@@ -196,8 +197,18 @@ class Model:
     def perturbed(self, normal: ArrayLike) -> Self:
         """The model moved by `normal` standard deviations along each of `uncertainty.modes`.
 
-        Standard normal numbers give a draw from the covariance of the fit.
+        Standard normal numbers give a draw from the covariance of the fit. In the broadband
+        forms dmid is also corrected at second order, so that ln VT moves in proportion to `normal`.
         """
+        return self.with_coefficients(self.form._moved(self.coefficients, self._shift(normal)))
+
+    def _along_modes(self, normal: ArrayLike) -> Self:
+        """`perturbed` to first order, which is quicker to differentiate."""
+        return self.with_coefficients(
+            Form._moved(self.form, self.coefficients, self._shift(normal))
+        )
+
+    def _shift(self, normal: ArrayLike) -> dict[str, Any]:
         if self.uncertainty is None:
             raise InputError(f"The model {self.name} has no covariance to draw from.")
         if np.shape(normal) != (len(self.uncertainty.modes),):
@@ -207,9 +218,7 @@ class Model:
             )
         factor = self.uncertainty.factor.view()  # see ReadOnly
         shift = jnp.matmul(factor, jnp.asarray(normal), precision="highest")
-        return self.with_coefficients(
-            unflatten(self.form, flatten(self.form, self.coefficients) + shift)
-        )
+        return unflatten(self.form, shift)
 
     def at_far_threshold(self, far_threshold: float) -> Self:
         """The model for searches that keep events below this false-alarm rate, per year.
@@ -222,7 +231,12 @@ class Model:
             raise InputError(
                 f"The model {self.name} has no dependence on the FAR threshold. The recommended"
                 " models of O3, O4 and the catalogues have one, as do fits to injections with FARs."
-                " O1, O2 and forecasts go by SNR, and the -v1 and cbc_pdet fits have one threshold."
+                " O1, O2 and forecasts go by SNR, and the -v1, cbc_pdet and rescaled fits have one"
+                " threshold. To combine runs, give each its threshold first."
+            )
+        if is_traced(self, far_threshold):
+            raise InputError(
+                "The FAR threshold cannot be changed in traced code. Do it before jit."
             )
         moved = dependence._moved_to(far_threshold, self.name)
         if moved == dependence:

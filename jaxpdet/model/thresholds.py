@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -52,7 +51,7 @@ class FarDependence:
 
     def _moved_to(self, far_threshold: float, model_name: str) -> Self:
         low, high = self.limits
-        is_number = isinstance(far_threshold, Real) and not isinstance(far_threshold, bool)
+        is_number = np.ndim(far_threshold) == 0 and np.asarray(far_threshold).dtype.kind in "iuf"
         if not (is_number and low * (1 - 1e-6) <= far_threshold <= high * (1 + 1e-6)):
             raise InputError(
                 f"The data behind {model_name} cover FAR thresholds from {low:g} to {high:g} per"

@@ -158,6 +158,19 @@ def test_a_prior_in_another_form_is_approximated():
         assert share_found(model, chosen) == pytest.approx(share_found(truth(), chosen), rel=0.03)
 
 
+def test_the_evidence_starts_where_the_cells_do():
+    counts = counts_of(simulated(), grid(chirp_mass_detector=[20, 35, 60], redshift=[0.2, 0.5, 1]))
+    binaries = {
+        "mass_1_source": [25, 6, 30],
+        "mass_2_source": [20, 6, 25],
+        "redshift": [0.3, 0.3, 0.1],
+    }
+    result = fit_summaries(counts, prior=prior())
+    assert result.model.outside_domain(**binaries).tolist() == [False, True, True]
+    with pytest.raises(InputError, match="cross_validate"):
+        jaxpdet.fitting.bootstrap(result)
+
+
 def test_a_table_that_cannot_be_fitted_gives_a_warning():
     counts = counts_of(simulated())
     spoilt = replace(

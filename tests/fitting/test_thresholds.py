@@ -72,6 +72,30 @@ def test_counts_at_several_thresholds_give_the_dependence_too():
         fit_summaries(replace(counts, far_threshold=1 / counts.far_threshold), prior=prior)
 
 
+def test_a_fit_at_a_threshold_with_few_cells_gives_a_warning():
+    cells = grid(chirp_mass_detector=CHIRP_EDGES)
+    counts = FoundCounts(
+        ranges={name: np.vstack([edges, edges[3]]) for name, edges in cells.items()},
+        found=[*[900] * 8, 800],
+        far_threshold=[*[1] * 8, 0.25],
+        draw=LAW,
+        total_generated=1e5,
+        observing_time=1,
+    )
+    with pytest.raises(jaxpdet.JaxpdetWarning, match=r"Only 1 counts .* 8 are at 1\."):
+        fit_summaries(counts, prior=jaxpdet.load("o3"), far_threshold=0.25)
+
+
+def test_a_forecast_stays_as_it_is_and_traced_code_is_refused():
+    both = jaxpdet.combine([jaxpdet.load("o4b"), jaxpdet.load("o5")])
+    moved = both.at_far_threshold(jax.numpy.array(0.25)).coefficients
+    assert moved["o4b-v2/D0"] < both.coefficients["o4b-v2/D0"]
+    for name, value in jaxpdet.load("o5").coefficients.items():
+        np.testing.assert_array_equal(moved[f"o5-v1/{name}"], value)
+    with pytest.raises(InputError, match="before jit"):
+        jax.jit(lambda model: model.at_far_threshold(0.25))(jaxpdet.load("o3"))
+
+
 def test_a_release_keeps_the_lowest_far_of_found_rows_and_near_misses(tmp_path):
     path = tmp_path / "release.hdf5"
     layouts.write_endo3(path, simulated_runs.simulated("o3-bbh", 120_000, 2))

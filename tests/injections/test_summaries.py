@@ -68,6 +68,7 @@ def test_classes_become_ranges_and_the_halves_of_a_run_are_added(tmp_path):
         ("found", "number", {}, "found"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*columns were not read")
 def test_a_bad_table_of_counts_is_named(tmp_path, old, new, options, message):
     (path := tmp_path / "counts.csv").write_text(COUNTS.replace(old, new))
     with pytest.raises(InputError, match=message):
@@ -129,3 +130,18 @@ def test_the_real_counts_of_o3_black_holes_are_those_of_its_rows(data):
     np.testing.assert_allclose(
         inside(rows, counts[own].ranges).sum(axis=1), counts.found[own], 1e-3
     )
+
+
+@pytest.mark.parametrize(
+    "names", ["z_lower z_upper far", "min_z max_z FAR", "z_from z_to far_threshold"]
+)
+def test_other_spellings_are_read(names):
+    table = dict(zip(names.split(), ([0.1], [0.5], [0.25]), strict=True)) | {"found": [7]}
+    counts = read_counts(table, **DETAILS)
+    assert counts.ranges["redshift"].tolist() == [[0.1, 0.5]]
+    assert counts.far_threshold.tolist() == [0.25]
+
+
+def test_a_column_that_is_not_read_is_named():
+    with pytest.warns(jaxpdet.JaxpdetWarning, match="not read: 'z1', 'z2', 'ifar'"):
+        read_counts({"z1": [0], "z2": [1], "ifar": [4], "found": [7]}, **DETAILS)

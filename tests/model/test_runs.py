@@ -1,5 +1,7 @@
 """The recommended fits of the runs against the real rows, counts and VTs."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from scipy.stats import qmc
 
 import jaxpdet
 from benchmarks import real_runs, runs
-from jaxpdet.fitting import cross_validate
+from jaxpdet.fitting import cross_validate, rescale_to_count
 
 pytestmark = pytest.mark.usefixtures("data")
 
@@ -102,6 +104,36 @@ def test_each_kind_of_data_has_its_own_range_of_spin():
     }
     outside = jaxpdet.load("o3").outside_domain(**binaries, chi_eff=[0.3, 0.7, -0.99])
     assert outside.tolist() == [[False, True, True], [False, False, True]]
+
+
+def test_a_catalogue_is_outside_where_its_vt_is_that_of_runs_without_data():
+    heavy = {"mass_1_source": 250.0, "mass_2_source": 220.0, "redshift": 0.3}
+    o3, gwtc3 = (jaxpdet.load(name) for name in ("o3", "gwtc3"))
+    share = o3.pdet(**heavy) * o3.observing_time / gwtc3.pdet(**heavy) / gwtc3.observing_time
+    assert share < 0.6
+    outside = [jaxpdet.load(name).outside_domain(**heavy) for name in ("o3", "gwtc3", "gwtc5")]
+    assert outside == [False, True, False]
+
+
+def test_a_rescaled_model_keeps_the_gaps_in_its_evidence():
+    count = {"found": 9e4, "total_generated": 7.4e7, "draw": "o3-bbh", "observing_time": 0.9}
+    model = rescale_to_count(replace(jaxpdet.load("o3"), uncertainty=None), **count)
+    assert model.outside_domain(mass_1_source=150.0, mass_2_source=5.0, redshift=0.1)
+
+
+@pytest.mark.parametrize("name", ["o3", "gwtc3"])
+def test_draws_of_a_fit_scatter_about_it_as_the_covariance_says(name):
+    model, masses = jaxpdet.load(name), np.array([1.5, 10.0, 35.0, 80.0])
+
+    def log_volume(normal):
+        binary = {"mass_1_source": masses, "mass_2_source": 0.8 * masses}
+        return jnp.log(jaxpdet.sensitive_volume(model.perturbed(normal), **binary))
+
+    count = len(model.uncertainty.modes)
+    normals = np.random.default_rng(0).normal(size=(150, count))
+    draws = jax.jit(jax.vmap(log_volume))(np.vstack([np.zeros(count), normals, -normals]))
+    odd, even = (draws[1:151] - draws[151:]) / 2, (draws[1:151] + draws[151:]) / 2 - draws[0]
+    assert (np.sqrt(np.mean(even**2, axis=0)) < 0.35 * odd.std(axis=0)).all()
 
 
 def volume_error(model, mass):

@@ -1,12 +1,13 @@
 """Tables of counts and of binned VTs."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxpdet.errors import InputError
+from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.injections.summaries import BinnedVolumes, FoundCounts
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.tables.base import Table, listed
@@ -21,15 +22,19 @@ _AXIS_SPELLINGS = {
     "chirp_mass_detector": ("chirp_mass", "chirp_mass_detector"),
     "redshift": ("z", "redshift"),
 }
-_END_SPELLINGS = {"low": ("lo", "low", "min"), "high": ("hi", "high", "max")}
-_EDGES = {
-    f"{axis}_{end}": [f"{name}_{suffix}" for name in names for suffix in suffixes]
-    for axis, names in _AXIS_SPELLINGS.items()
-    for end, suffixes in _END_SPELLINGS.items()
+_END_SPELLINGS = {
+    "low": ("lo", "low", "lower", "min", "left", "from"),
+    "high": ("hi", "high", "upper", "max", "right", "to"),
 }
+_EDGES = {
+    f"{axis}_{end}": [x for name in names for word in words for x in (name + word, word + name)]
+    for axis, names in _AXIS_SPELLINGS.items()
+    for end, words in _END_SPELLINGS.items()
+}
+_OTHER_SPELLINGS = {"far_threshold": ["far"], "source_class": ["class"]}
 _WORDS = ("run", "source_class")
 # A column such as chi_eff_low limits the cells in a way that the fit would not know of.
-_EDGE_ENDINGS = tuple(suffix for suffixes in _END_SPELLINGS.values() for suffix in suffixes)
+_EDGE_ENDINGS = ("low", "lower", "min", "high", "upper", "max", "lo", "hi")
 
 
 def _positions(table: Table, spellings: Mapping[str, Sequence[str]]) -> dict[str, int]:
@@ -47,17 +52,26 @@ def _positions(table: Table, spellings: Mapping[str, Sequence[str]]) -> dict[str
                 " Cells can have edges in m1 and m2 (source frame), chirp_mass (detector frame)"
                 " and z, with names such as m1_low and z_high."
             )
+    if unread := [x for k, x in enumerate(table.header) if x and k not in positions.values()]:
+        warnings.warn(
+            f"{table.label}: these columns were not read: {listed(unread)}. If one limits the cells"
+            " or gives their threshold, the fit will be wrong. Name such columns like z_low,"
+            " m1_high or far_threshold (per year), and remove the others.",
+            JaxpdetWarning,
+            stacklevel=4,
+        )
     return positions
 
 
 def _columns(source: Any, needed: Sequence[str], optional: Sequence[str]) -> dict[str, Any]:
-    spellings = _EDGES | {name: [name] for name in (*needed, *optional)}
+    spellings = _EDGES | {x: [x, *_OTHER_SPELLINGS.get(x, [])] for x in (*needed, *optional)}
     with open_table(source, expected=needed) as table:
-        positions = _positions(table, spellings)
-        if missing := [name for name in needed if name not in positions]:
+        header = {simplified(column) for column in table.header}
+        if missing := [name for name in needed if name not in header]:
             raise InputError(
                 f"{table.label} has no column {missing[0]!r}. It has {listed(table.header)}."
             )
+        positions = _positions(table, spellings)
         parts: dict[str, list[Any]] = {name: [] for name in positions}
         for block in every_block(table, positions.values()):
             if block.start + block.size > _MAX_CELLS:

@@ -48,6 +48,10 @@ class Form(ABC):
         """How many nodes in distance its integral needs, relative to a fit to real searches."""
         return 1.0
 
+    def _moved(self, c: Coefficients, change: Coefficients) -> dict[str, Any]:
+        """The coefficients after a step along the modes of their covariance."""
+        return {name: jnp.asarray(value) + change[name] for name, value in c.items()}
+
     @property
     def least_z_max(self) -> float:
         """How far its volumes go by default, even if the domain of its model ends sooner."""

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial.chebyshev import chebvander
 
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.binary import Binary
@@ -16,6 +19,7 @@ from jaxpdet.kernels.smooth import chebyshev_series, flatten_ends, log_logistic,
 from jaxpdet.model.forms.base import Bound, Coefficients, FittableForm
 from jaxpdet.model.forms.surfaces import log_ringdown_ratio
 
+VOLUME_POWER = 2.3  # VT grows as about this power of the reach, at the redshifts of today
 _BENDS = (-1.0, -0.1, 0.5, 1.0, 1.3)  # in ln(dL / dmid)
 _BEND_WIDTH = 0.25
 _SLOPES = (1.9, 2.2, 2.7, 3.0, 8.0, 30.0)  # around the bends, where the coefficients are 0
@@ -136,6 +140,11 @@ class Broadband(FittableForm):
         reach = {"mass[0]": 0.02, "mass[1]": 0.012, "mass[2]": 0.007, "mass[3]": 0.004}
         return reach | {"asymmetry[0]": 0.01, "chi_eff[0]": 0.01, "steepness[0]": 0.03}
 
+    def _moved(self, c: Coefficients, change: Coefficients) -> dict[str, Any]:
+        # Data fix VT far better than they fix emax, dmid and the slopes. A straight step leaves
+        # the curved ridge on which those trade off, and would put VT 1 to 2 % low.
+        return _moved_along_ridge(self, dict(c), dict(change))
+
     def _curve(self, c: Coefficients, binary: Binary) -> _Curve:
         low, high = map(math.log, self.mass_range)
         log_mass = log(binary.total_mass)
@@ -190,6 +199,31 @@ class Broadband(FittableForm):
 
     def emax(self, c: Coefficients, binary: Binary) -> Array:
         return self._emax(c, self._curve(c, binary))
+
+
+@partial(jax.jit, static_argnums=0)
+def _moved_along_ridge(
+    form: Broadband, c: dict[str, Any], change: dict[str, Any]
+) -> dict[str, Any]:
+    """With dmid corrected so that at every mass, ln VT changes by just its first-order term."""
+    positions = np.linspace(-1, 1, 48)[:, None]
+    low, high = np.log(form.mass_range)
+    half = jnp.asarray(np.exp((low + high + (high - low) * positions) / 2) / 2)
+    binary = Binary(half, half, jnp.zeros(()), jnp.zeros(()))
+    multiples = np.geomspace(0.02, 12, 64)
+    distances = form.dmid(c, binary) * multiples
+
+    def log_reach(own: Coefficients) -> Array:
+        volume = jnp.sum(form.pdet(own, binary, distances) * multiples**VOLUME_POWER, axis=1)
+        return jnp.log(volume) / VOLUME_POWER
+
+    c = {name: jnp.asarray(value, half.dtype) for name, value in c.items()}
+    change = {name: jnp.asarray(value, half.dtype) for name, value in change.items()}
+    moved = FittableForm._moved(form, c, change)
+    miss = sum(jax.jvp(log_reach, (c,), (change,))) - log_reach(moved)
+    basis = chebvander((positions * (3 - positions**2) / 2).ravel(), len(c["mass"]))
+    series = jnp.matmul(np.linalg.pinv(basis), miss, precision="highest")
+    return moved | {"D0": moved["D0"] * jnp.exp(series[0]), "mass": moved["mass"] + series[1:]}
 
 
 @dataclass(frozen=True, kw_only=True)

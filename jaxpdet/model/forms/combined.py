@@ -61,6 +61,14 @@ class Combined(Form):
         for label, form, share in self.runs:
             yield share, form, {name: c[f"{label}/{name}"] for name in form.start()}
 
+    def _moved(self, c: Coefficients, change: Coefficients) -> dict[str, Any]:
+        runs = zip(self.runs, self._parts(c), self._parts(change), strict=True)
+        return {
+            f"{run.label}/{name}": value
+            for run, (*_, own), (*_, step) in runs
+            for name, value in run.form._moved(own, step).items()
+        }
+
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
         terms = [share * form.pdet(own, binary, distance) for share, form, own in self._parts(c)]
         return jnp.minimum(reduce(jnp.add, terms), 1)

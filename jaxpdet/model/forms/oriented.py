@@ -46,6 +46,9 @@ class Wrapper(Form):
     def start(self) -> dict[str, Any]:
         return self.inner.start()
 
+    def _moved(self, c: Coefficients, change: Coefficients) -> dict[str, Any]:
+        return self.inner._moved(c, change)
+
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
         return self.inner.pdet(c, binary, distance)
 

@@ -28,7 +28,7 @@ _CHUNK = 2**11
 def table_change(model: Model, table_of: Callable[[Model], Values], perturbation: Array) -> Values:
     """The first-order change of a table along `Model.perturbed`."""
     zero = jnp.zeros_like(perturbation)
-    return jax.jvp(lambda normal: table_of(model.perturbed(normal)), (zero,), (perturbation,))[1]
+    return jax.jvp(lambda normal: table_of(model._along_modes(normal)), (zero,), (perturbation,))[1]
 
 
 @partial(jax.jit, static_argnums=0)
