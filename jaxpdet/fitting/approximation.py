@@ -58,6 +58,9 @@ def approximate(model: Model, *, form: str | FittableForm | Model = "broadband")
     if (form := broadband_form(chosen)) == model.form:
         return model
     binaries, uniform = _binaries(form)
+    if near is None:  # a form may run wild above its data
+        is_kept = binaries[:2].sum(axis=0) <= model.domain.total_mass_detector[1]
+        binaries, uniform = binaries[:, is_kept], uniform[is_kept]
     named = dict(
         zip(("mass_1_detector", "mass_2_detector", "chi_eff", "chi_p"), binaries, strict=True)
     )

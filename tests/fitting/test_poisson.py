@@ -165,7 +165,7 @@ def test_coefficients_that_the_data_leave_free_are_reported():
 
 @pytest.mark.slow
 def test_flexible_form_on_several_campaigns_spans_all_their_masses():
-    source = jaxpdet.load("o4a")
+    source = jaxpdet.load("o4a-v1")  # quadratic in the mass ratio, as this form is
     campaigns = [
         jaxpdet.injections.simulate(source, draw=law, total_generated=2**18, seed=seed)
         for seed, law in enumerate(["o3-bns", "o3-nsbh", LAW, "o3-imbh"])

@@ -74,7 +74,8 @@ def test_o3_predicts_held_out_rows_better_than_its_first_fit():
     validation = cross_validate(runs.RUNS.o3, folds=5, seed=0)
     assert validation.score > -214145.1
     assert min(p for name, p in validation.p_values.items() if name != "chi_p") > 0.05
-    assert validation.cells[0].chi_squared < 1.5
+    (counts,) = validation.cells
+    assert runs.chi_squared(counts, counts.summary.ranges["mass_2_source"][:, 1] <= 2.5) < 1.5
 
 
 @pytest.mark.parametrize(
