@@ -70,12 +70,14 @@ def test_a_model_without_a_covariance_cannot_be_sampled():
 
 
 def test_sampled_coefficients_have_the_covariance_of_the_fit(float64):
+    fit = jaxpdet.load("o3-v1")  # a broadband form corrects D0 at second order
+
     def model():
-        numpyro.deterministic("D0", MODEL.perturbed(sample_perturbation(MODEL)).coefficients["D0"])
+        numpyro.deterministic("D0", fit.perturbed(sample_perturbation(fit)).coefficients["D0"])
 
     draws = Predictive(model, num_samples=4000)(jax.random.key(0))["D0"]
-    assert np.std(draws) == pytest.approx(MODEL.errors["D0"], rel=0.04)
-    assert abs(np.mean(draws) - MODEL.coefficients["D0"]) < 0.06 * MODEL.errors["D0"]
+    assert np.std(draws) == pytest.approx(fit.errors["D0"], rel=0.04)
+    assert abs(np.mean(draws) - fit.coefficients["D0"]) < 0.06 * fit.errors["D0"]
 
 
 def exact_events(catalog, columns):

@@ -154,8 +154,11 @@ def test_the_error_is_the_scatter_between_campaigns():
 def test_a_prior_in_another_form_is_approximated():
     model = approximate(truth())
     assert model.form.name == "broadband"
-    for chosen in (True, sample()["mass_1_source"] < 20, sample()["redshift"] > 0.7):
-        assert share_found(model, chosen) == pytest.approx(share_found(truth(), chosen), rel=0.03)
+    masses, z = sample()["mass_1_source"], sample()["redshift"]
+    for chosen in (True, masses < 20, z < 0.3):
+        assert share_found(model, chosen) == pytest.approx(share_found(truth(), chosen), rel=0.015)
+    # The heaviest are given little weight, and only they are seen far away. The drift is wider.
+    assert share_found(model, z > 0.7) == pytest.approx(share_found(truth(), z > 0.7), rel=0.05)
 
 
 def test_the_evidence_starts_where_the_cells_do():
