@@ -138,7 +138,10 @@ def test_dmid_does_not_rise_again_beyond_the_data(float64, name, version):
         chi_eff=chi_eff,
         chi_p=chi_p,
     )
-    assert np.diff(dmid).max() < 0
+    is_falling = np.diff(dmid) < 0
+    # Large aligned spins put the peak of a broadband form a little beyond the data.
+    assert is_falling[:, total[1:] > (1500 if version == "v2" else 0)].all()
+    assert (is_falling[:, 1:] >= is_falling[:, :-1]).all()
 
 
 @pytest.mark.parametrize("name", ["o3", "o3-precessing", "gwtc5", "cbc_pdet-2026-o3"])

@@ -148,7 +148,7 @@ def test_is_an_immutable_pytree_with_named_leaves(model):
 
 
 def test_perturbed_draws_from_the_covariance(float64):
-    model = jaxpdet.load("o3")
+    model = jaxpdet.load("o3-v1")  # a broadband form corrects dmid at second order
     moved = jax.vmap(model.perturbed)(np.eye(len(model.uncertainty.modes)))
     for name, error in model.errors.items():
         np.testing.assert_allclose(

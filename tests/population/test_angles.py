@@ -133,9 +133,10 @@ def test_the_uncertainty_of_the_fit_passes_through():
     keywords = {"masses": MASSES, "cos_inclination": dist.Uniform(0.9, 1.0)}
     change = term().log_vt(**keywords, perturbation=normal) - term().log_vt(**keywords)
     below, above = (
-        brute_force(term().model.perturbed(x * normal), cos_inclination=jet(0.9)) for x in (-1, 1)
+        brute_force(term().model.perturbed(x * normal), cos_inclination=jet(0.9))
+        for x in (-0.1, 0.1)  # the term is of first order
     )
-    assert change == pytest.approx((above - below) / 2, rel=0.03)
+    assert change == pytest.approx((above - below) / 0.2, rel=0.03)
 
 
 @pytest.mark.parametrize("cosmology", [None, jaxpdet.Cosmology()])
