@@ -75,12 +75,13 @@ def _rescaled(
             )
         scaled = _scaled(model, scale)
         uncertainty = _carried_uncertainty(scaled, measure, relative_error)
+    weights = sensitivity(scaled) if model.evidence else ()
     return dataclasses.replace(
         scaled,
         name=name or f"{model.name}-rescaled",
         observing_time=observing_time,
         uncertainty=uncertainty,
-        evidence=tuple(dataclasses.replace(x, weights=sensitivity(scaled)) for x in model.evidence),
+        evidence=tuple(dataclasses.replace(x, weights=weights) for x in model.evidence),
         far_dependence=None,  # that of the original run's searches
         provenance={
             "summary": f"{model.name} with D0 rescaled to match {provenance['matched']}",
