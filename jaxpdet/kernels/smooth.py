@@ -43,9 +43,9 @@ def log_logistic(x: Values, height: Scalar = 1.0) -> Array:
     return xp.log(height / (1 + small)) - xp.where(x > 0, x, 0)
 
 
-def flatten_ends(position: Array) -> Array:
+def flatten_ends(position: Values) -> Array:
     """Map [-1, 1] on to itself with zero slope at both ends, and stay constant beyond them."""
-    inside = jnp.clip(position, -1, 1)
+    inside = xp.clip(position, -1, 1)
     return inside * (3 - inside**2) / 2
 
 

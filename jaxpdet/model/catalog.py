@@ -86,7 +86,7 @@ def _joint_evidence(models: Sequence[Model], time: float) -> tuple[Evidence, ...
         return ()
     joint = []
     for model in models:
-        kind = "simulation" if "network" in model.provenance else "rows"
+        kind = "simulation" if _is_forecast(model) else "rows"
         for own in model.evidence or [
             Evidence(kind=kind, domain=model.domain, weights=sensitivity(model))
         ]:
@@ -105,4 +105,8 @@ def _joint_dependence(models: Sequence[Model]) -> FarDependence | None:
 def _goes_by_snr(model: Model) -> bool:
     runs = model.provenance.get("runs")
     is_early = bool(runs) and set(runs) <= {"o1", "o2"}  # type: ignore[arg-type]
-    return is_early or "network" in model.provenance
+    return is_early or _is_forecast(model)
+
+
+def _is_forecast(model: Model) -> bool:
+    return "network" in model.provenance

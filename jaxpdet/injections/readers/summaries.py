@@ -34,7 +34,8 @@ _EDGES = {
 _OTHER_SPELLINGS = {"far_threshold": ["far"], "source_class": ["class"]}
 _WORDS = ("run", "source_class")
 # A column such as chi_eff_low limits the cells in a way that the fit would not know of.
-_EDGE_ENDINGS = ("low", "lower", "min", "high", "upper", "max", "lo", "hi")
+# "to" ends too many other words to tell.
+_EDGE_ENDINGS = tuple({*_END_SPELLINGS["low"], *_END_SPELLINGS["high"]} - {"to"})
 
 
 def _positions(table: Table, spellings: Mapping[str, Sequence[str]]) -> dict[str, int]:

@@ -221,7 +221,7 @@ def _moved_along_ridge(
     change = {name: jnp.asarray(value, half.dtype) for name, value in change.items()}
     moved = FittableForm._moved(form, c, change)
     miss = sum(jax.jvp(log_reach, (c,), (change,))) - log_reach(moved)
-    basis = chebvander((positions * (3 - positions**2) / 2).ravel(), len(c["mass"]))
+    basis = chebvander(flatten_ends(positions.ravel()), len(c["mass"]))
     series = jnp.matmul(np.linalg.pinv(basis), miss, precision="highest")
     return moved | {"D0": moved["D0"] * jnp.exp(series[0]), "mass": moved["mass"] + series[1:]}
 
