@@ -142,7 +142,7 @@ def report(ours: Samples, theirs: Samples) -> None:
 def main() -> None:
     argparse.ArgumentParser(prog="python -m benchmarks.gwtc4", description=__doc__).parse_args()
     report(
-        sample(fitted_term(), warmup=500, draws=2000),
+        sample(fitted_term(), warmup=500, draws=8000),  # a minor mode is seldom entered
         sample(gwtc3_model.injection_term(DATA), warmup=400, draws=1000),  # each costs more
     )
 
