@@ -1,9 +1,12 @@
-"""What PyTables, and so pandas, writes to HDF5 and h5py cannot read unaided.
+"""Opening HDF5 files, and reading what h5py cannot read unaided.
 
-From PyTables 3.12, booleans are bitfields with one bit of precision, which h5py cannot convert.
+From PyTables 3.12, and so from pandas, booleans are bitfields with one bit of precision, which h5py
+cannot convert.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,20 @@ from jaxpdet._support import LazyModule
 from jaxpdet.errors import InputError
 
 h5py = LazyModule("h5py")
+
+
+@contextmanager
+def opened(file: Path) -> Iterator[Any]:
+    """The open file. Damage can show at any read, so errors are translated throughout."""
+    try:
+        with h5py.File(file, "r") as root:
+            yield root
+    except (PermissionError, BlockingIOError):
+        raise
+    except (OSError, KeyError, RuntimeError, UnicodeDecodeError) as error:
+        raise InputError(
+            f"The HDF5 file is truncated or damaged. Download or copy it again. HDF5 says: {error}"
+        ) from error
 
 
 def has_bits(identifier: Any) -> bool:

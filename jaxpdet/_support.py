@@ -17,6 +17,13 @@ PathLike = str | os.PathLike[str]
 Item = TypeVar("Item")
 
 
+def as_text(value: object) -> str:
+    """A stored value as text. Bytes that are not UTF-8 are escaped, and None is empty."""
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    return "" if value is None else str(value)
+
+
 def existing_file(path: PathLike) -> Path:
     """The path of a file with something in it, or an error that says what is there instead."""
     file = Path(path)

@@ -13,8 +13,8 @@ from jaxpdet.injections.laws import DRAW_LAWS
 from jaxpdet.injections.readers import read_injections
 from jaxpdet.injections.readers.runs import RUNS
 from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.quantities.names import FRAMES
 from jaxpdet.tables.columns import SPIN_CHOICES
-from jaxpdet.tables.names import FRAMES
 
 _PER_FILE = ("draw", "draw_samples", "rows", "total_generated")
 _SHARED = (

@@ -18,9 +18,9 @@ from jaxpdet.cli.vt import add_model_options, cosmology_of
 from jaxpdet.errors import InputError
 from jaxpdet.model.inputs import DISTANCES
 from jaxpdet.population.forecast.prediction import SPINS, Predicted, Request
+from jaxpdet.quantities.names import FRAMES, angles_among, quantity_of, simplified
 from jaxpdet.tables.base import Table, listed
 from jaxpdet.tables.columns import Choice
-from jaxpdet.tables.names import FRAMES, angles_among, quantity_of, simplified
 from jaxpdet.tables.reading import open_table
 
 _ADDED = {"pdet": "pdet", "sensitive_volume": "sensitive_volume_gpc3"}

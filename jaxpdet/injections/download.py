@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
+from jaxpdet._hdf5 import opened
 from jaxpdet._support import PathLike
 from jaxpdet.errors import InputError, JaxpdetError
-from jaxpdet.injections.readers import hdf5
 
 SERVER = "https://zenodo.org"
 
@@ -155,7 +155,7 @@ def _flaw(file: Path, release: Published) -> str | None:
         md5 = digest.hexdigest()
         return None if md5 == release.md5 else f"its MD5 checksum is {md5}, not {release.md5}"
     try:
-        with hdf5.opened(file):
+        with opened(file):
             return None
     except InputError:
         return "it is not a whole HDF5 file"

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxpdet._hdf5 import rows_of
 from jaxpdet.errors import InputError
+from jaxpdet.quantities.names import quantity_of
 from jaxpdet.quantities.units import by_column, in_attributes, of_arrow
 from jaxpdet.tables.base import Block, Table, check_width, numbered
 from jaxpdet.tables.cells import as_arrow
-from jaxpdet.tables.names import quantity_of
 
 
 class Column(NamedTuple):

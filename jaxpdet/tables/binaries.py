@@ -13,11 +13,11 @@ from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
 from jaxpdet.quantities.consistency import Audit
+from jaxpdet.quantities.names import ANY_MASS, MASSES
 from jaxpdet.quantities.units import converted, our_unit
 from jaxpdet.tables.base import Block, Table, pa
 from jaxpdet.tables.cells import to_flags, to_numbers
 from jaxpdet.tables.columns import MAGNITUDES, Choice, choose_columns
-from jaxpdet.tables.names import ANY_MASS, MASSES
 from jaxpdet.tables.reading import every_block, open_table
 
 MAX_ROWS = 100_000_000  # of a table that is held in memory; the command line has no limit

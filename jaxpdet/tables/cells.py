@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxpdet._support import as_text
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.tables.base import Block, Table, pa, pc
 
@@ -49,12 +50,6 @@ def uses_decimal_comma(cells: Iterable[str]) -> bool:
     numbers = [cell for cell in cells if number(cell) is not None]
     clear = [cell for cell in numbers if not _MAYBE_THOUSANDS.fullmatch(_trimmed(cell))]
     return sum("," in cell for cell in clear) > sum("." in cell for cell in clear)
-
-
-def as_text(cell: Any) -> str:
-    if isinstance(cell, bytes):
-        return cell.decode("utf-8", "backslashreplace")
-    return "" if cell is None else str(cell)
 
 
 def as_strings(cells: Any) -> Any:

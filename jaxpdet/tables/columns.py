@@ -12,9 +12,9 @@ from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.quantities import synthesis
 from jaxpdet.quantities.consistency import TOTAL_MASSES, Audit
+from jaxpdet.quantities.names import FRAMES, MASSES, QUANTITIES, quantity_of, simplified, stem
 from jaxpdet.quantities.units import of_families, split_unit
 from jaxpdet.tables.base import Table, listed
-from jaxpdet.tables.names import FRAMES, MASSES, QUANTITIES, quantity_of, simplified, stem
 
 Recipe = tuple[str, ...]
 SPIN_CHOICES = ("aligned", "zero")

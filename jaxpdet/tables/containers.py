@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 
 from jaxpdet._hdf5 import attributes, h5py
-from jaxpdet._support import LazyModule, import_extra
+from jaxpdet._support import LazyModule, as_text, import_extra
 from jaxpdet.errors import InputError
 from jaxpdet.quantities import synthesis
+from jaxpdet.quantities.names import ANY_MASS, quantity_of
 from jaxpdet.quantities.units import astropy_units, in_attributes, of_arrow, of_hdf5
 from jaxpdet.tables.arrays import from_array, from_mapping, memory_table
 from jaxpdet.tables.base import Block, Table, listed, pa, parquet
-from jaxpdet.tables.cells import as_text
 from jaxpdet.tables.decoding import open_bytes
-from jaxpdet.tables.names import ANY_MASS, quantity_of
 from jaxpdet.tables.stores import frame_table, is_frame, unpickled
 
 Openers = dict[str, Callable[[str], Table]]  # by key; each takes the table's label

@@ -7,10 +7,10 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from jaxpdet.errors import InputError
+from jaxpdet.quantities.names import quantity_of, simplified
 from jaxpdet.quantities.units import are_units
 from jaxpdet.tables.base import numbered
 from jaxpdet.tables.cells import number, uses_decimal_comma
-from jaxpdet.tables.names import quantity_of, simplified
 
 WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)  # in the order that settles a tie

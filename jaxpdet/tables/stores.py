@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from jaxpdet._hdf5 import has_bits, rows_of
+from jaxpdet._support import as_text
 from jaxpdet.tables.arrays import Column, from_columns
 from jaxpdet.tables.base import Table
-from jaxpdet.tables.cells import as_text
 
 
 class _Inert:

@@ -17,12 +17,12 @@ import numpy as np
 
 from jaxpdet._support import LazyModule
 from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet.quantities.names import quantity_of, simplified
 from jaxpdet.quantities.units import astropy_units
 from jaxpdet.tables.base import Block, Table, listed, numbered, pa, pc
 from jaxpdet.tables.cells import number
 from jaxpdet.tables.decoding import checked_encoding, open_bytes
 from jaxpdet.tables.layout import WHITESPACE, Layout, find_layout, is_commented, units_row, words
-from jaxpdet.tables.names import quantity_of, simplified
 
 arrow = LazyModule("pyarrow.csv")
 _PIECE = 2**22

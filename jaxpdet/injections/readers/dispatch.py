@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxpdet._hdf5 import h5py, opened
 from jaxpdet._support import PathLike, existing_file
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import Campaign, DrawSamples
@@ -111,9 +112,9 @@ def read_injections(
 
 
 def _contents(file: Path, options: Options) -> Contents:
-    if not hdf5.is_hdf5(file):
+    if not h5py.is_hdf5(file):
         return _resaved(file, [], options) or own_table.read(file, (None, None), options)
-    with hdf5.opened(file) as root:
+    with opened(file) as root:
         for name in ("injections", "events"):
             stored = hdf5.stored_at(root, name)
             if stored is not None and (layout := _layout(stored, options, trust_signs=True)):

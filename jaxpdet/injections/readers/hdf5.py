@@ -1,45 +1,18 @@
 """HDF5 as the releases use it: a group of columns, or one compound dataset, with attributes."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxpdet._hdf5 import rows_of
+from jaxpdet._support import as_text
 from jaxpdet.errors import InputError
 
 MAX_ROWS = 50_000_000  # 17 times the largest release
 BLOCK_ROWS = 2**17
 
 Block = dict[str, Any]
-
-
-def is_hdf5(file: Path) -> bool:
-    import h5py
-
-    return bool(h5py.is_hdf5(file))
-
-
-@contextmanager
-def opened(file: Path) -> Iterator[Any]:
-    """The open file. Damage can show at any read, so errors are translated throughout."""
-    import h5py
-
-    try:
-        with h5py.File(file, "r") as root:
-            yield root
-    except (PermissionError, BlockingIOError):
-        raise
-    except (OSError, KeyError, RuntimeError, UnicodeDecodeError) as error:
-        raise InputError(
-            f"The HDF5 file is truncated or damaged. Download or copy it again. HDF5 says: {error}"
-        ) from error
-
-
-def text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def stated_number(
@@ -160,7 +133,7 @@ def require(
     if not np.all(valid):
         first = np.argmin(valid)
         raise InputError(
-            f"{name} must be {expected}; got {text(column[first])} in row {row_numbers[first]},"
+            f"{name} must be {expected}; got {as_text(column[first])} in row {row_numbers[first]},"
             f" counting from 0. {advice or 'Correct it, or copy it from the original file.'}"
         )
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jaxpdet._support import as_text
 from jaxpdet.injections.readers.coordinates import MASSES, POLAR, Converted, from_polar
-from jaxpdet.injections.readers.hdf5 import Block, Stored, attribute, hint, text
+from jaxpdet.injections.readers.hdf5 import Block, Stored, attribute, hint
 from jaxpdet.injections.readers.options import Options
 from jaxpdet.injections.readers.release import Release, stated_exposure
 from jaxpdet.injections.readers.runs import O4_MONTHS, RUNS, YEAR, during
@@ -44,7 +45,7 @@ def searches(stored: Stored) -> dict[str, str]:
     """The FAR field of each search that the file lists, or failing a list, that it holds."""
     held = sorted(name.removesuffix("_far") for name in stored.names if name.endswith("_far"))
     listed = attribute(stored.holders, "searches")
-    names = held if listed is None or not held else map(text, np.ravel(listed))
+    names = held if listed is None or not held else map(as_text, np.ravel(listed))
     return {name: f"{name}_far" for name in names}
 
 

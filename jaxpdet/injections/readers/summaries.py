@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpdet._support import as_text
 from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.injections.summaries import BinnedVolumes, FoundCounts
 from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.quantities.names import simplified
 from jaxpdet.tables.base import Table, listed
 from jaxpdet.tables.binaries import read_column
-from jaxpdet.tables.cells import as_text
-from jaxpdet.tables.names import simplified
 from jaxpdet.tables.reading import every_block, open_table
 
 _MAX_CELLS = 20_000

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.quantities.names import stem
 from jaxpdet.quantities.units import converted, unit_of
 from jaxpdet.tables.base import Block, Table
 from jaxpdet.tables.cells import are_among, are_blank, to_flags, to_numbers
 from jaxpdet.tables.columns import Choice
-from jaxpdet.tables.names import stem
 
 Mask = NDArray[np.bool_]
 LONGEST_DELAY = 14_000  # Myr: the age of the universe, rounded up as is usual with SEVN

@@ -24,11 +24,11 @@ from jaxpdet.model.batch import CHUNK_SIZE, map_chunks
 from jaxpdet.model.model import Model, _split
 from jaxpdet.population.forecast.mergers import Mask, Mergers
 from jaxpdet.population.forecast.volume import NODES, checked_integral, volume_and_outside_kernel
+from jaxpdet.quantities.names import angles_among
 from jaxpdet.tables.base import Block, Table, listed, pa, pc
 from jaxpdet.tables.binaries import MAX_ROWS, read_block
 from jaxpdet.tables.cells import are_blank
 from jaxpdet.tables.columns import SPIN_CHOICES, Choice, choose_columns
-from jaxpdet.tables.names import angles_among
 from jaxpdet.tables.reading import every_block, open_table
 
 QUANTITIES = ("pdet", "sensitive_volume")

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpdet._support import existing_file
+from jaxpdet._hdf5 import h5py, opened
+from jaxpdet._support import as_text, existing_file
 from jaxpdet.errors import InputError
-from jaxpdet.injections.readers.hdf5 import is_hdf5, opened, text
 from jaxpdet.population.reweight.posteriors import releases
 from jaxpdet.population.reweight.posteriors.bilby_priors import (
     Prior,
@@ -20,10 +20,10 @@ from jaxpdet.population.reweight.posteriors.bilby_priors import (
     read_cosmology,
 )
 from jaxpdet.population.reweight.posteriors.stored import Stored
+from jaxpdet.quantities.names import FRAMES, MASSES, quantity_of, simplified
 from jaxpdet.tables.base import Table, listed
 from jaxpdet.tables.binaries import read_column
 from jaxpdet.tables.columns import sole_position
-from jaxpdet.tables.names import FRAMES, MASSES, quantity_of, simplified
 from jaxpdet.tables.reading import every_block, open_table
 
 # Tables of population synthesis mean a magnitude by chi_1. bilby means a signed component.
@@ -39,7 +39,7 @@ def open_posterior(
     path: Path, *, analysis: str | Sequence[str] | None, frame: str | None
 ) -> Iterator[Stored]:
     """`analysis` chooses among several. `frame` is that of a table's masses, if they do not say."""
-    if is_hdf5(existing_file(path)):
+    if h5py.is_hdf5(existing_file(path)):
         with opened(path) as root:
             if labels := releases.pesummary_analyses(root):
                 yield releases.from_pesummary(root, releases.chosen(labels, analysis), path)
@@ -93,14 +93,14 @@ def _from_bilby_hdf5(root: Any) -> Stored:
     default = root.get("meta_data/global_meta_data/cosmology")
     if default is not None:
         default = _as_plain(default)
-    priors = text(root["priors"][()])
+    priors = as_text(root["priors"][()])
     return _from_bilby(root["posterior"], json.loads(priors) if priors[:1] == "{" else {}, default)
 
 
 def _as_plain(node: Any) -> Any:
     if hasattr(node, "keys"):
         return {name: _as_plain(child) for name, child in node.items()}
-    return text(node[()]) if isinstance(node[()], bytes) else np.asarray(node[()]).tolist()
+    return as_text(node[()]) if isinstance(node[()], bytes) else np.asarray(node[()]).tolist()
 
 
 def _from_bilby(columns: Mapping[str, Any], priors: Mapping[str, Any], default: Any) -> Stored:

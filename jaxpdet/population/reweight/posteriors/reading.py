@@ -27,8 +27,8 @@ from jaxpdet.population.reweight.induced_spins import Laws, spin_laws
 from jaxpdet.population.reweight.posteriors.event import Answer, Event, read_event
 from jaxpdet.population.reweight.posteriors.layouts import open_posterior
 from jaxpdet.population.reweight.posteriors.priors import NAMED_DISTANCES, NAMED_MASSES
+from jaxpdet.quantities.names import FRAMES
 from jaxpdet.tables.base import listed
-from jaxpdet.tables.names import FRAMES
 
 Value = TypeVar("Value")
 ByEvent: TypeAlias = Value | Mapping[str, Value] | None

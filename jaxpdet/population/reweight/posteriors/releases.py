@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxpdet._hdf5 import rows_of
+from jaxpdet._support import as_text
 from jaxpdet.errors import InputError
-from jaxpdet.injections.readers.hdf5 import text
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model.inputs import DISTANCES
 from jaxpdet.population.reweight.posteriors.bilby_priors import (
@@ -96,7 +96,7 @@ def from_pesummary(root: Any, label: str, file: Path) -> Stored:
     group = root[label]
     samples = group["posterior_samples"]
     if not (names := _fields(samples)):  # the older form, a matrix
-        names = tuple(map(text, samples["parameter_names"][()]))
+        names = tuple(map(as_text, samples["parameter_names"][()]))
 
     def read(wanted: Sequence[str]) -> dict[str, Any]:
         if not _fields(samples):
@@ -127,7 +127,7 @@ def from_pesummary(root: Any, label: str, file: Path) -> Stored:
 def _word(group: Any, path: str) -> str | None:
     """PESummary keeps a string as an array of one."""
     node = group.get(path)
-    return text(np.ravel(node[()])[0]) if getattr(node, "size", None) == 1 else None
+    return as_text(np.ravel(node[()])[0]) if getattr(node, "size", None) == 1 else None
 
 
 def _analytic(group: Any) -> dict[str, Prior]:
