@@ -18,11 +18,11 @@ _MOST_INSERTED = 3  # more cuts than this are sorted
 
 
 class Rule(NamedTuple):
-    """Nodes and weights that stand for a density: its integral of f is sum(weights * f(*nodes)).
+    """Nodes and weights that stand for a density: f integrates to `sum(weights * f(*nodes))`.
 
     Attributes:
-        nodes: an array for each variable. For one, the shape is (n, *window.shape). For two, the
-            first has the shape (n,), and the second (k, n), or (k, 1) if no node depends on n.
+        nodes: an array for each variable. For one, the shape is `(n, *window.shape)`. For two,
+            the first has the shape (n,), and the second (k, n), or (k, 1) if no node depends on n.
         weights: they hold the density, and have the shape that the nodes broadcast to.
         products: optional, for two spins whose second has the shape (k, 1). Pairs of weights, of
             the shapes (n,) and (k,), whose outer products sum to `weights`. They are faster, and

@@ -271,7 +271,7 @@ def predict(
             a text, HDF5, Parquet, FITS or npz file. It is not changed.
         quantity: "sensitive_volume" gives that of each row, in Gpc^3, in place of pdet.
         redshift: puts every binary there, whatever distance the table has. An array gives pdet
-            over (binary, redshift), with the shape (rows, *redshift.shape).
+            over (binary, redshift), with the shape `(rows, *redshift.shape)`.
         kappa, z_max: as for `sensitive_volume`.
         cosmology: by default that of the LVK injections.
         columns: the column, by name or by position from 0, of each quantity that does not have

@@ -64,7 +64,7 @@ def read_events(
     files that name none, and must agree with those that do.
 
     Each argument from `analysis` to `frame` may be a dict, whose keys are events, or patterns of
-    file names such as "*_cosmo.h5". The first that matches counts, and replaces what a file says.
+    file names such as `*_cosmo.h5`. The first that matches counts, and replaces what a file says.
 
     Args:
         files: a folder, a file, a pattern, a list of those, or a dict of files by event. An event
