@@ -42,6 +42,17 @@ def test_the_default_component_spins(name):
     assert_right(log_vt, [2.0, 3.0, 0.7, 0.8], expected)
 
 
+def test_one_function_may_serve_magnitudes_and_tilts():
+    def flat(x):
+        return 0.0
+
+    def log_vt(tilts):
+        return term_of().log_vt(masses=_heavy, spins=ComponentSpins(magnitudes=flat, tilts=tilts))
+
+    # Isotropic tilts have a density of 1/2 each.
+    assert log_vt(flat) == pytest.approx(float(log_vt(None)) + np.log(4), abs=1e-5)
+
+
 def _lopsided(a_1, a_2, k):
     """Normalised, and different for the two bodies."""
     return jnp.log((k + 1) * a_1**k * 2 * (1 - a_2))

@@ -21,6 +21,7 @@ from jaxpdet.kernels.arrays import (
     xp,
 )
 from jaxpdet.kernels.derivatives import kept, repeated, table_times
+from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.integrate import rules
 from jaxpdet.population.integrate.blocks import Blocks
@@ -68,11 +69,16 @@ def is_affordable(blocks: Blocks, windows: Windows) -> bool:
     )
 
 
+def _is_other_body(factor: Factor, before: Factor) -> bool:
+    """Whether it is the same density in the same spin, of the second body."""
+    pairs = COMPONENT_SPINS[:2], COMPONENT_SPINS[2:], ALIGNED_SPINS
+    return factor.function is before.function and before.own + factor.own in pairs
+
+
 def spin_blocks(factors: tuple[Factor, ...], windows: Windows, conditions: Point) -> list[Block]:
     blocks: list[Block] = []
     for index, factor in enumerate(factors):
-        if index and factor.function is factors[index - 1].function and len(factor.own) == 1:
-            # The second body, with the density of the first.
+        if index and _is_other_body(factor, factors[index - 1]):
             (nodes,) = blocks[-1].nodes.values()
             blocks.append(blocks[-1]._replace(nodes={factor.own[0]: nodes}))
             continue
