@@ -36,6 +36,24 @@ def kept(x: Values) -> Values:
     return x / jax.lax.optimization_barrier(jnp.ones(x.shape, x.dtype))
 
 
+@jax.custom_jvp
+def junction(x: Array) -> Array:
+    """`x`, where a long formula feeds many others. A derivative keeps it, and its slope, as `kept`.
+
+    Where nothing is differentiated it does nothing, so that the whole formula is still one loop.
+    """
+    return x
+
+
+@junction.defjvp
+def _junction_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The ones seem to depend on x, so that they are a whole array under vmap too.
+    (x,), (change,) = primals, tangents
+    one = jnp.ones_like(x)
+    ones = jax.lax.optimization_barrier(jax.lax.select(x > 0, one, one))
+    return x / ones, change / ones
+
+
 def transposed(matrix: Values) -> Values:
     """The transpose as an array of its own. XLA multiplies by a transposed view far more slowly."""
     return jax.lax.optimization_barrier(matrix.T)

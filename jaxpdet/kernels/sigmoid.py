@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cpu import log
+from jaxpdet.kernels.derivatives import junction
 from jaxpdet.kernels.smooth import log_logistic
 
 # Beyond x = e^18 the exponent is above 1e15 delta; the cap keeps x^2 and its slope inside float32.
@@ -65,8 +66,8 @@ def log_distance_ratio(response: Response, binary: Binary, distance: Array) -> A
 
 
 def _exponent_at(response: Response, binary: Binary, distance: Array) -> Array:
-    log_x = log_distance_ratio(response, binary, distance)
-    return exponent(log_x, response.alpha, response.gamma, response.delta)
+    log_x = junction(log_distance_ratio(response, binary, distance))
+    return junction(exponent(log_x, response.alpha, response.gamma, response.delta))
 
 
 def pdet(response: Response, binary: Binary, distance: Array) -> Array:

@@ -6,11 +6,13 @@ from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from numpy.polynomial.chebyshev import chebder
 
-from jaxpdet.kernels.arrays import Scalar, Values, xp
+from jaxpdet.kernels.arrays import Scalar, Tree, Values, xp
 
 
 def at_least(value: Array, floor: ArrayLike, width: float) -> Array:
@@ -49,13 +51,6 @@ def flatten_ends(position: Values) -> Array:
     return inside * (3 - inside**2) / 2
 
 
-def _chebyshev_polynomials(count: int, t: Array) -> list[Array]:
-    polynomials = [jnp.ones_like(t), t]
-    while len(polynomials) < count:
-        polynomials.append(2 * t * polynomials[-1] - polynomials[-2])
-    return polynomials[:count]
-
-
 def _clenshaw(coefficients: Array, t: Array) -> Array:
     later = latest = jnp.zeros_like(t)
     for k in range(len(coefficients) - 1, 0, -1):
@@ -64,23 +59,42 @@ def _clenshaw(coefficients: Array, t: Array) -> Array:
 
 
 @jax.custom_jvp
-def chebyshev_series(coefficients: Array, t: Array) -> Array:
-    """The sum of coefficients[k] T_k(t): multiplications and additions only, with no lookup."""
-    return _clenshaw(coefficients, t)
+def chebyshev_series(coefficients: Tree, t: Array) -> Tree:
+    """The sum of coefficients[k] T_k(t): multiplications and additions only, with no lookup.
+
+    Several series of one `t` are best given at once, as a dict or a list.
+    """
+    return jax.tree.map(lambda own: _clenshaw(own, t), coefficients)
+
+
+def _chebyshev_polynomials(count: int, t: Array) -> Float[Array, "count ..."]:
+    # A loop: in a stack, XLA would work out each row afresh, and without vector instructions.
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * t * pair[1] - pair[0]), pair[0]
+
+    return jax.lax.scan(step, (jnp.ones_like(t), t), length=count)[1]
 
 
 def _chebyshev_series_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # As one matrix product, the gradient in the coefficients is one pass, not one a coefficient.
-    (coefficients, t), (coefficient_change, t_change) = primals, tangents
-    change = jnp.zeros_like(t)
-    if not isinstance(coefficient_change, SymbolicZero):
-        basis = jnp.stack(_chebyshev_polynomials(len(coefficients), t))
-        change += jnp.tensordot(coefficient_change, basis, 1, precision="highest")
-    if not isinstance(t_change, SymbolicZero):
-        change += jax.jvp(lambda at: _clenshaw(coefficients, at), (t,), (t_change,))[1]
-    return chebyshev_series(coefficients, t), change
+    primals: tuple[Tree, Array], tangents: tuple[Tree, Array]
+) -> tuple[Tree, Tree]:
+    (coefficients, t), (coefficient_changes, t_change) = primals, tangents
+    moving = [x for x in jax.tree.leaves(coefficient_changes) if not isinstance(x, SymbolicZero)]
+    basis = _chebyshev_polynomials(max(map(len, moving)), t) if moving else ()
+
+    def change(own: Array, own_change: Array) -> Array:
+        terms = []
+        if not isinstance(own_change, SymbolicZero):
+            # As a matrix product, the gradient is one pass, and not one for each coefficient.
+            padded = jnp.pad(own_change, (0, len(basis) - len(own)))
+            terms.append(jnp.tensordot(padded, basis, 1, precision="highest"))
+        if not isinstance(t_change, SymbolicZero):
+            derivative = chebder(np.eye(len(own))).astype(own.dtype)
+            terms.append(t_change * _clenshaw(jnp.matmul(derivative, own, precision="highest"), t))
+        return reduce(jnp.add, terms) if terms else jnp.zeros_like(t)
+
+    changes = jax.tree.map(change, coefficients, coefficient_changes)
+    return chebyshev_series(coefficients, t), changes
 
 
 chebyshev_series.defjvp(_chebyshev_series_jvp, symbolic_zeros=True)

@@ -14,9 +14,11 @@ from numpy.polynomial.chebyshev import chebvander
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cpu import log
+from jaxpdet.kernels.derivatives import junction
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.kernels.smooth import chebyshev_series, flatten_ends, log_logistic, ramp
+from jaxpdet.kernels.smooth import flatten_ends, log_logistic, ramp
 from jaxpdet.model.forms.base import Bound, Coefficients, FittableForm
+from jaxpdet.model.forms.series import THRESHOLD_WIDTHS, log_correction, series_at
 from jaxpdet.model.forms.surfaces import log_ringdown_ratio
 
 VOLUME_POWER = 2.3  # VT grows as about this power of the reach, at the redshifts of today
@@ -53,7 +55,7 @@ def _bent_line(x: Array, slopes: Array) -> Array:
 class _Curve(NamedTuple):
     log_mass: Array  # ln of the total mass
     log_reach: Array  # ln(dmid / D0 Mc^(5/6))
-    position: Array
+    series: dict[str, Array]  # each at the binary's mass
     heaviness: Array  # 0 up to where template banks end, and then ln of the mass
 
 
@@ -102,17 +104,6 @@ class Broadband(FittableForm):
             "emax": Series(8, 0.75),
         }
 
-    def _factors(self, binary: Binary) -> dict[str, Array]:
-        e, chi = binary.asymmetry, binary.chi_eff
-        return {
-            "asymmetry": e,
-            "chi_eff": chi,
-            "asymmetry2": e * e,
-            "asymmetry6": e**6,
-            "asymmetry_chi_eff": e * chi,
-            "chi_eff2": chi * chi,
-        }
-
     def start(self) -> dict[str, Any]:
         series = {name: np.zeros(series.terms) for name, series in self._series().items()}
         return (
@@ -137,8 +128,7 @@ class Broadband(FittableForm):
         )
 
     def threshold_widths(self) -> dict[str, float]:
-        reach = {"mass[0]": 0.02, "mass[1]": 0.012, "mass[2]": 0.007, "mass[3]": 0.004}
-        return reach | {"asymmetry[0]": 0.01, "chi_eff[0]": 0.01, "steepness[0]": 0.03}
+        return THRESHOLD_WIDTHS | {"steepness[0]": 0.03}
 
     def _moved(self, c: Coefficients, change: Coefficients) -> dict[str, Any]:
         # Data fix VT far better than they fix emax, dmid and the slopes. A straight step leaves
@@ -147,42 +137,42 @@ class Broadband(FittableForm):
 
     def _curve(self, c: Coefficients, binary: Binary) -> _Curve:
         low, high = map(math.log, self.mass_range)
-        log_mass = log(binary.total_mass)
-        log_ringdown = log_mass - log_ringdown_ratio(binary._replace(chi_p=0.0))  # type: ignore[arg-type]
+        log_mass = junction(log(binary.total_mass))
+        aligned = binary._replace(chi_p=jnp.zeros((), log_mass.dtype))
+        log_ringdown = junction(log_mass - log_ringdown_ratio(aligned))
         t = flatten_ends((2 * log_ringdown - low - high) * (1 / (high - low)))
-        log_reach = chebyshev_series(jnp.pad(c["mass"], (1, 0)), t)
-        for name, factor in self._factors(binary).items():
-            log_reach += factor * chebyshev_series(c[name], t)
+        series = series_at({name: c[name] for name in self._series()}, t, no_constant=_NO_CONSTANT)
         # Heavy binaries leave the band: dmid turns over, and falls steeply past the range.
         # Unequal masses stay a little longer, by their higher modes.
         excess = jnp.minimum(log_ringdown - high, 2.0) - 0.18 * (1 - (1 - binary.asymmetry) ** 4)
         fall = 3.6 * ramp(excess - math.log(_TURNOVER), -1.3, 1.3) + 5 * ramp(excess, -0.2, 0.6)
         fall += ramp(log_ringdown - high, 1.5, 2.0)  # for ever, and faster than Mc^(5/6) grows
         heaviness = ramp(jnp.minimum(log_mass - high, 0.0) - math.log(_BANK_EDGE), -0.4, 0.4)
-        return _Curve(log_mass, log_reach - fall + c["heavy"][0] * heaviness, t, heaviness)
+        log_reach = log_correction(series, binary) - fall + c["heavy"][0] * heaviness
+        return _Curve(log_mass, log_reach, series, heaviness)
 
     def _emax(self, c: Coefficients, curve: _Curve) -> Array:
-        change = chebyshev_series(c["emax"], curve.position) + c["heavy"][1] * curve.heaviness
+        change = curve.series["emax"] + c["heavy"][1] * curve.heaviness
         return jnp.minimum(c["uptime"], 1) / (1 + jnp.exp(jnp.minimum(-_EMAX_LOGIT - change, 30.0)))
 
     def _exponent_and_emax(
         self, c: Coefficients, binary: Binary, distance: Array
     ) -> tuple[Array, Array]:
-        log_mass, log_reach, t, _ = curve = self._curve(c, binary)
+        log_mass, log_reach, series, _ = curve = self._curve(c, binary)
         reduced = jnp.maximum(distance, 1e-10) / (c["D0"] * jnp.sqrt(binary.mass_product))
-        log_x = log(reduced) + log_mass * (1 / 6) - log_reach
+        log_x = junction(log(reduced) + log_mass * (1 / 6) - log_reach)
         steepness = (
-            chebyshev_series(c["steepness"], t)
-            + binary.asymmetry * chebyshev_series(c["steepness_asymmetry"], t)
-            + binary.chi_eff * chebyshev_series(c["steepness_chi_eff"], t)
+            series["steepness"]
+            + binary.asymmetry * series["steepness_asymmetry"]
+            + binary.chi_eff * series["steepness_chi_eff"]
         )
-        stretched = log_x * jnp.exp(steepness)
+        stretched = junction(log_x * jnp.exp(steepness))
         in_tail = np.array(_IN_TAIL, log_x.dtype)
         slopes = np.array(_SLOPES, log_x.dtype) * jnp.exp(c["slopes"])
         body, tail = (_bent_line(stretched, slopes * share) for share in (1 - in_tail, in_tail))
-        exponent = body + tail * jnp.exp(chebyshev_series(jnp.pad(c["tail"], (1, 0)), t))
+        exponent = body + tail * jnp.exp(series["tail"])
         # Whatever the fitted slopes, the volume must converge.
-        return exponent + 20 * ramp(log_x, 1.8, 2.8), self._emax(c, curve)
+        return junction(exponent + 20 * ramp(log_x, 1.8, 2.8)), self._emax(c, curve)
 
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
         exponent, emax = self._exponent_and_emax(c, binary, distance)
@@ -238,10 +228,3 @@ class BroadbandPrecessing(Broadband):
 
     def _series(self) -> dict[str, Series]:
         return super()._series() | {"chi_p2": Series(6, 0.06), "asymmetry_chi_p2": Series(5, 0.12)}
-
-    def _factors(self, binary: Binary) -> dict[str, Array]:
-        squared = binary.chi_p**2
-        return super()._factors(binary) | {
-            "chi_p2": squared,
-            "asymmetry_chi_p2": binary.asymmetry * squared,
-        }

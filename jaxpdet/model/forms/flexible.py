@@ -13,8 +13,9 @@ from jaxpdet.errors import InputError
 from jaxpdet.kernels.binary import Binary, chirp_mass
 from jaxpdet.kernels.cpu import log
 from jaxpdet.kernels.sigmoid import Response, lowest_gamma
-from jaxpdet.kernels.smooth import at_least, chebyshev_series, flatten_ends
+from jaxpdet.kernels.smooth import at_least, flatten_ends
 from jaxpdet.model.forms.base import Coefficients, SigmoidForm
+from jaxpdet.model.forms.series import THRESHOLD_WIDTHS, log_correction, series_at
 
 # Ground-based detectors lose heavier signals to low-frequency noise (Msun, detector frame).
 _LOWEST_TURNOVER = 500.0
@@ -85,16 +86,6 @@ class Flexible(SigmoidForm):
             | dict.fromkeys(_START, self.shape_terms)
         )
 
-    def _factors(self, binary: Binary) -> dict[str, Array]:
-        e, chi = binary.asymmetry, binary.chi_eff
-        return {
-            "asymmetry": e,
-            "chi_eff": chi,
-            "asymmetry2": e * e,
-            "asymmetry_chi_eff": e * chi,
-            "chi_eff2": chi * chi,
-        }
-
     def start(self) -> dict[str, Any]:
         series = {name: np.zeros(size) for name, size in self._sizes().items()}
         for name, value in _START.items():
@@ -113,8 +104,7 @@ class Flexible(SigmoidForm):
         return jnp.concatenate(residuals)
 
     def threshold_widths(self) -> dict[str, float]:
-        reach = {"mass[0]": 0.02, "mass[1]": 0.012, "mass[2]": 0.007, "mass[3]": 0.004}
-        return reach | {"asymmetry[0]": 0.01, "chi_eff[0]": 0.01, "gamma[0]": 0.05}
+        return THRESHOLD_WIDTHS | {"gamma[0]": 0.05}
 
     def response(self, c: Coefficients, binary: Binary) -> Response:
         if self.chirp_mass_range is None or self.turnover_mass is None:
@@ -126,16 +116,15 @@ class Flexible(SigmoidForm):
         low, high = map(math.log, self.chirp_mass_range)
         t = flatten_ends((2 * log_chirp - low - high) / (high - low))
 
-        correction = chebyshev_series(jnp.pad(c["mass"], (1, 0)), t)
-        for name, factor in self._factors(binary).items():
-            correction += factor * chebyshev_series(c[name], t)
+        series = series_at({name: c[name] for name in self._sizes()}, t, no_constant=["mass"])
+        correction = log_correction(series, binary)
 
         # Smooth floors keep 0 < emax <= 1 and pdet falling. Away from them the exponent is linear
         # in the coefficients, which keeps the likelihood close to the Gaussian of its covariance.
         alpha = at_least(c["alpha"], 0.5, 0.01)
-        delta = at_least(chebyshev_series(c["delta"], t), _MIN_DELTA, 0.02)
-        gamma = at_least(chebyshev_series(c["gamma"], t), lowest_gamma(alpha, delta), 0.05)
-        emax = at_least(1 - at_least(1 - chebyshev_series(c["emax"], t), 0.0, 0.02), 0.0, 1e-4)
+        delta = at_least(series["delta"], _MIN_DELTA, 0.02)
+        gamma = at_least(series["gamma"], lowest_gamma(alpha, delta), 0.05)
+        emax = at_least(1 - at_least(1 - series["emax"], 0.0, 0.02), 0.0, 1e-4)
         return Response(scale, correction, jnp.minimum(emax, 1), alpha, gamma, delta)
 
 
@@ -153,11 +142,4 @@ class Precessing(Flexible):
         return super()._sizes() | {
             "chi_p2": self.slope_terms,
             "asymmetry_chi_p2": self.curvature_terms,
-        }
-
-    def _factors(self, binary: Binary) -> dict[str, Array]:
-        squared = binary.chi_p**2
-        return super()._factors(binary) | {
-            "chi_p2": squared,
-            "asymmetry_chi_p2": binary.asymmetry * squared,
         }
