@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import Values
+from jaxpdet.kernels.arrays import Values, has_nan
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model import inputs
@@ -29,9 +29,8 @@ from jaxpdet.model.forms.oriented import (
 )
 from jaxpdet.model.forms.pattern import AVERAGE_NODES, Pattern, half_rule
 from jaxpdet.model.inputs import BinaryKeywords
-from jaxpdet.model.model import Model, _has_nan, _split
+from jaxpdet.model.model import Model, read_model
 from jaxpdet.model.shipped import FORECASTS, load
-from jaxpdet.model.storage import read_model
 
 SIMULATED_RUNS = Path(__file__).parent / "runs"
 RUNS = ("o1", "o2", "o3", "o4a", "o4b")
@@ -75,10 +74,12 @@ class OrientedModel(Model):
         pairs = zip(inputs.ANGLES, (cos_inclination, declination), strict=True)
         if not (angles := {name: value for name, value in pairs if value is not None}):
             return super().log_pdet(**binary)
-        values, cosmology = _split(binary, needs_distance=True, needs_chi_p=self.form.needs_chi_p)
+        values, cosmology = inputs.split_keywords(
+            binary, needs_distance=True, needs_chi_p=self.form.needs_chi_p
+        )
         values = inputs.as_arrays(values | angles)
         result = _log_pdet(self.form, dict(self.coefficients), values, cosmology)
-        if not inputs.is_traced(result) and _has_nan(result):
+        if not inputs.is_traced(result) and has_nan(result):
             inputs.check_values(values)
             super().log_pdet(**binary)  # it names any other cause
         return result

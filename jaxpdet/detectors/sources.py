@@ -12,7 +12,6 @@ from jaxpdet.detectors.waveforms import Signals
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
-from jaxpdet.model.model import _split
 
 _TURNS = ("longitude", "polarization", "phase", "azimuth_1", "azimuth_2")
 _REQUIRED = (*inputs.ANGLES, "longitude")
@@ -51,7 +50,7 @@ def read_sources(
         raise InputError(f"An SNR depends on the angles. Pass {' and '.join(missing)}.")
     if "chi_p" in binary:
         raise InputError(f"A waveform needs {', '.join(inputs.COMPONENT_SPINS)}, and not chi_p.")
-    values, cosmology = _split(binary, needs_distance=True, needs_chi_p=False)
+    values, cosmology = inputs.split_keywords(binary, needs_distance=True, needs_chi_p=False)
     given = inputs.as_arrays(values | angles)
     if inputs.is_traced(given):
         raise InputError("A simulation cannot be traced. Use the model from fit_network.")

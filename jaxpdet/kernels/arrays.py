@@ -4,6 +4,7 @@ What is known is worked out by NumPy, at once and in float64. So a call outside 
 nothing, and inside jit only what depends on a parameter reaches the compiled program.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
@@ -35,6 +36,14 @@ def is_transforming() -> bool:
     state = get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(state != get_opaque_trace_state())
+
+
+def has_nan(result: Array) -> bool:
+    """Of an array that is not traced."""
+    if all(device.platform == "cpu" for device in result.devices()) and result.is_fully_addressable:
+        # No copy, and nothing to compile.
+        return result.size > 0 and math.isnan(np.asarray(result).min())
+    return bool(jnp.isnan(result).any())
 
 
 class _Either:

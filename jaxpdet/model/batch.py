@@ -17,7 +17,7 @@ from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.cpu import wide_jit
 from jaxpdet.model import inputs
 from jaxpdet.model.inputs import BinaryKeywords
-from jaxpdet.model.model import Model, _split
+from jaxpdet.model.model import Model
 
 CHUNK_SIZE = 2**18
 _SMALLEST_CHUNK = 256
@@ -150,7 +150,9 @@ def batch_pdet(
             the same call with the same arrays, and each gets the whole result.
         progress: show a bar on standard error.
     """
-    values, cosmology = _split(binary, needs_distance=True, needs_chi_p=model.form.needs_chi_p)
+    values, cosmology = inputs.split_keywords(
+        binary, needs_distance=True, needs_chi_p=model.form.needs_chi_p
+    )
     result = map_chunks(
         pdet_kernel,
         (model, cosmology),

@@ -61,6 +61,22 @@ _RULES: dict[str, tuple[str, Any]] = {
 }
 
 
+def split_keywords(
+    binary: Mapping[str, Any], *, needs_distance: bool, needs_chi_p: bool
+) -> tuple[dict[str, Any], Cosmology]:
+    """`BinaryKeywords` as arrays and a cosmology. Names and shapes are checked, but not values."""
+    values = {name: value for name, value in binary.items() if value is not None}
+    cosmology = values.pop("cosmology", Cosmology())
+    if not isinstance(cosmology, Cosmology):
+        raise InputError(
+            "cosmology must be a jaxpdet.Cosmology(H0=..., Om0=...); got"
+            f" {type(cosmology).__name__}. For any other, pass detector-frame masses and"
+            " luminosity_distance."
+        )
+    check_names(values, needs_distance=needs_distance, needs_chi_p=needs_chi_p)
+    return as_arrays(values), cosmology
+
+
 def check_names(names: Any, *, needs_distance: bool, needs_chi_p: bool) -> None:
     """Refuse a set of keywords that is unknown, incomplete or says one thing twice."""
     given = set(names)

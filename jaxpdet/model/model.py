@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 
 from jaxpdet._support import PathLike
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import is_traced
+from jaxpdet.kernels.arrays import has_nan, is_traced
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.cpu import in_blocks, wide_jit
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.model import inputs
+from jaxpdet.model import inputs, storage
 from jaxpdet.model.coefficients import ReadOnly, checked, flat_names, flatten, unflatten
 from jaxpdet.model.domain import Domain, Evidence, Support
 from jaxpdet.model.forms.base import Coefficients, Form
@@ -55,13 +55,6 @@ def _outside(support: Support, values: dict[str, Array], cosmology: Cosmology | 
         *inputs.to_detector_frame(values, cosmology or Cosmology()), redshift
     )
     return excluded | ~inputs.are_physical(values)
-
-
-def _has_nan(result: Array) -> bool:
-    if all(device.platform == "cpu" for device in result.devices()) and result.is_fully_addressable:
-        # No copy, and nothing to compile.
-        return result.size > 0 and math.isnan(np.asarray(result).min())
-    return bool(jnp.isnan(result).any())
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -148,9 +141,9 @@ class Model:
 
     def outside_domain(self, **binary: Unpack[BinaryKeywords]) -> Array:
         """True where pdet is an extrapolation. The arguments are those of `pdet`."""
-        values, cosmology = _split(binary, needs_distance=True, needs_chi_p=False)
+        values, cosmology = inputs.split_keywords(binary, needs_distance=True, needs_chi_p=False)
         outside = _outside(self._support, values, binary.get("cosmology") and cosmology)
-        if not inputs.is_traced(outside):
+        if not is_traced(outside):
             inputs.check_values(values)
         return outside
 
@@ -159,13 +152,13 @@ class Model:
         return Support(self.domain, self.evidence)
 
     def _compute(self, quantity: str, binary: Mapping[str, Any]) -> Array:
-        values, cosmology = _split(
+        values, cosmology = inputs.split_keywords(
             binary,
             needs_distance=quantity in _AT_A_DISTANCE,
             needs_chi_p=self.form.needs_chi_p and quantity != "emax",
         )
         result = _evaluate(self.form, quantity, dict(self.coefficients), values, cosmology)
-        if not inputs.is_traced(result) and _has_nan(result):
+        if not is_traced(result) and has_nan(result):
             inputs.check_values(values)
             raise InputError(
                 f"{quantity} is undefined here. Check that {cosmology} is possible, that no "
@@ -265,9 +258,10 @@ class Model:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the model as versioned JSON, all at once or not at all. `jaxpdet.load` reads it."""
-        from jaxpdet.model.storage import write_model
-
-        write_model(self, path, overwrite=overwrite)
+        document = storage.to_document(vars(self))
+        # A gradient or a batch of models has this type too, but would not load.
+        Model(**storage.to_fields(document))
+        storage.write(document, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {self.form.name} form, {self.observing_time:.4g} yr>"
@@ -288,14 +282,5 @@ class Model:
 _STATIC = tuple(item.name for item in dataclasses.fields(Model) if item.name != "coefficients")
 
 
-def _split(binary: Mapping[str, Any], **needs: bool) -> tuple[dict[str, Any], Cosmology]:
-    values = {name: value for name, value in binary.items() if value is not None}
-    cosmology = values.pop("cosmology", Cosmology())
-    if not isinstance(cosmology, Cosmology):
-        raise InputError(
-            "cosmology must be a jaxpdet.Cosmology(H0=..., Om0=...); got"
-            f" {type(cosmology).__name__}. For any other, pass detector-frame masses and"
-            " luminosity_distance."
-        )
-    inputs.check_names(values, **needs)
-    return inputs.as_arrays(values), cosmology
+def read_model(path: PathLike) -> Model:
+    return storage.read(path, Model)

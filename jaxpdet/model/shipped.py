@@ -8,8 +8,7 @@ from pathlib import Path
 from jaxpdet._support import PathLike
 from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.model.catalog import combine
-from jaxpdet.model.model import Model
-from jaxpdet.model.storage import read_model
+from jaxpdet.model.model import Model, read_model
 
 FITS = Path(__file__).parent / "fits"
 

@@ -1,30 +1,35 @@
-"""Saved fits: readable JSON with a format version. Every released version must stay readable."""
+"""Saved fits: readable JSON with a format version. Every released version must stay readable.
+
+A model comes and goes as its fields by name, so that `Model` can depend on this file.
+"""
 
 import dataclasses
 import json
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxpdet._support import PathLike, atomic_write, existing_file
 from jaxpdet._version import __version__
 from jaxpdet.errors import InputError
+from jaxpdet.model.coefficients import flat_names
 from jaxpdet.model.domain import Domain, Evidence
 from jaxpdet.model.forms.base import FORMS
-from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
 from jaxpdet.model.thresholds import FarDependence
 
 FORMAT = "jaxpdet-fit"
 FORMAT_VERSION = 2  # adds "evidence" and "far_dependence"
 MAX_BYTES = 64 * 2**20
+Built = TypeVar("Built")
 
 
-def to_document(model: Model) -> dict[str, Any]:
-    uncertainty, dependence = model.uncertainty, model.far_dependence
+def to_document(fields: Mapping[str, Any]) -> dict[str, Any]:
+    form, uncertainty, dependence = fields["form"], fields["uncertainty"], fields["far_dependence"]
     # Older releases can read a fit that needs nothing newer.
     newer = {
-        "evidence": [dataclasses.asdict(each) for each in model.evidence],
+        "evidence": [dataclasses.asdict(each) for each in fields["evidence"]],
         "far_dependence": dependence and dependence._as_data(),
     }
     is_newer = any(newer.values())
@@ -32,22 +37,20 @@ def to_document(model: Model) -> dict[str, Any]:
         "format": FORMAT,
         "format_version": FORMAT_VERSION if is_newer else 1,
         "written_by": f"jaxpdet {__version__}",
-        "name": model.name,
-        "form": model.form.name,
-        "form_settings": model.form.settings(),
-        "observing_time_yr": model.observing_time,
+        "name": fields["name"],
+        "form": form.name,
+        "form_settings": form.settings(),
+        "observing_time_yr": fields["observing_time"],
         "coefficients": {
-            name: np.asarray(value).tolist() for name, value in model.coefficients.items()
+            name: np.asarray(value).tolist() for name, value in fields["coefficients"].items()
         },
-        "domain": dataclasses.asdict(model.domain),
-        "provenance": dict(model.provenance),
+        "domain": dataclasses.asdict(fields["domain"]),
+        "provenance": dict(fields["provenance"]),
         "uncertainty": (
             uncertainty
             and {
                 "modes": uncertainty.modes,
-                "factor": dict(
-                    zip(model.coefficient_names, uncertainty.factor.tolist(), strict=True)
-                ),
+                "factor": dict(zip(flat_names(form), uncertainty.factor.tolist(), strict=True)),
             }
         ),
     } | (newer if is_newer else {})
@@ -57,35 +60,31 @@ def _domain(ranges: dict[str, Any]) -> Domain:
     return Domain(**{name: (float(low), float(high)) for name, (low, high) in ranges.items()})
 
 
-def from_document(document: dict[str, Any]) -> Model:
+def to_fields(document: dict[str, Any]) -> dict[str, Any]:
     if document["form"] not in FORMS:
         raise InputError(
             f"its form {document['form']!r} is not one of {', '.join(sorted(FORMS))}. Upgrade "
             "jaxpdet, or import the module that defines the form."
         )
-    model = Model(
-        form=FORMS[document["form"]].from_settings(document["form_settings"]),
-        coefficients=document["coefficients"],
-        observing_time=document["observing_time_yr"],
-        domain=_domain(document["domain"]),
-        name=str(document["name"]),
-        provenance=document["provenance"],
-    )
+    form = FORMS[document["form"]].from_settings(document["form_settings"])
+    fields = {
+        "form": form,
+        "coefficients": document["coefficients"],
+        "observing_time": document["observing_time_yr"],
+        "domain": _domain(document["domain"]),
+        "name": str(document["name"]),
+        "provenance": document["provenance"],
+    }
     if document["format_version"] >= 2:
+        fields["evidence"] = [
+            Evidence(**each | {"domain": _domain(each["domain"])}) for each in document["evidence"]
+        ]
         dependence = document["far_dependence"]
-        model = dataclasses.replace(
-            model,
-            evidence=tuple(
-                Evidence(**each | {"domain": _domain(each["domain"])})
-                for each in document["evidence"]
-            ),
-            far_dependence=dependence and FarDependence._from_data(dependence),
-        )
-    stored = document["uncertainty"]
-    if stored is None:
-        return model
-    factor = np.array([stored["factor"][name] for name in model.coefficient_names])
-    return dataclasses.replace(model, uncertainty=Uncertainty(tuple(stored["modes"]), factor))
+        fields["far_dependence"] = dependence and FarDependence._from_data(dependence)
+    if (stored := document["uncertainty"]) is not None:
+        factor = np.array([stored["factor"][name] for name in flat_names(form)])
+        fields["uncertainty"] = Uncertainty(tuple(stored["modes"]), factor)
+    return fields
 
 
 def _layout(value: Any, indent: str = "") -> str:
@@ -99,14 +98,13 @@ def _layout(value: Any, indent: str = "") -> str:
     return json.dumps(value)
 
 
-def write_model(model: Model, path: PathLike, *, overwrite: bool) -> None:
-    document = to_document(model)
-    from_document(document)  # a gradient or a batch of models has the type, but would not load
+def write(document: dict[str, Any], path: PathLike, *, overwrite: bool) -> None:
     with atomic_write(path, overwrite=overwrite) as scratch:
         scratch.write_text(_layout(document) + "\n", encoding="utf-8")
 
 
-def read_model(path: PathLike) -> Model:
+def read(path: PathLike, build: Callable[..., Built]) -> Built:
+    """`build(**fields)` of a saved fit. If that refuses them, the error names the file."""
     file = existing_file(path)
     if file.stat().st_size > MAX_BYTES:
         raise InputError(f"{file} is not a saved fit: it is larger than {MAX_BYTES // 2**20} MB.")
@@ -127,7 +125,7 @@ def read_model(path: PathLike) -> Model:
             f"version {FORMAT_VERSION}. Upgrade jaxpdet."
         )
     try:
-        return from_document(document)
+        return build(**to_fields(document))
     except KeyError as error:
         raise InputError(f"{file} is damaged: it lacks the entry {error}.") from None
     except (TypeError, ValueError, AttributeError) as error:

@@ -11,8 +11,8 @@ from jaxpdet.errors import InputError
 from jaxpdet.fitting import diagnose, score
 from jaxpdet.injections import draw_law
 from jaxpdet.model.coefficients import flatten
+from jaxpdet.model.model import read_model
 from jaxpdet.model.shipped import FITS, FORECASTS
-from jaxpdet.model.storage import read_model
 from tests.campaigns import real
 from tests.support import ROOT
 

@@ -69,7 +69,7 @@ def test_a_saved_model_comes_back_whole(tmp_path_factory, source, seed, name, ti
     ],
 )
 def test_a_damaged_fit_is_named(tmp_path, damage, message):
-    document = storage.to_document(jaxpdet.load("o3"))
+    document = storage.to_document(vars(jaxpdet.load("o3")))
     document = json.loads(json.dumps(document))
     damage(document)
     (tmp_path / "fit.json").write_text(json.dumps(document))

@@ -21,7 +21,7 @@ from jaxpdet.kernels.cpu import wide_jit
 from jaxpdet.kernels.quadrature import gauss_legendre
 from jaxpdet.model import inputs
 from jaxpdet.model.batch import CHUNK_SIZE, map_chunks
-from jaxpdet.model.model import Model, _split
+from jaxpdet.model.model import Model
 from jaxpdet.population.forecast.mergers import Mask, Mergers
 from jaxpdet.population.forecast.volume import NODES, checked_integral, volume_and_outside_kernel
 from jaxpdet.quantities.names import angles_among
@@ -148,7 +148,7 @@ class Request:
             binaries = {name: np.asarray(column)[axes] for name, column in binaries.items()}
             binaries["redshift"] = self.redshift
         placeholder = {} if self.quantity == "pdet" else {"redshift": 0.0}
-        values, cosmology = _split(
+        values, cosmology = inputs.split_keywords(
             binaries | placeholder | {"cosmology": self.cosmology},
             needs_distance=True,
             needs_chi_p=False,

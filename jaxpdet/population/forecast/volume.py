@@ -15,7 +15,7 @@ from jaxpdet.kernels.arrays import Scalar, is_compiling
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import gauss_legendre
 from jaxpdet.model import inputs
-from jaxpdet.model.model import Model, _split
+from jaxpdet.model.model import Model
 from jaxpdet.population.integrate import checks
 
 NODES = 128
@@ -121,7 +121,7 @@ def sensitive_volume(
             f" {misplaced[0]}. To end the integral sooner, pass z_max."
         )
     binary = {"mass_1_source": mass_1_source, "mass_2_source": mass_2_source, **spins}
-    values, cosmology = _split(
+    values, cosmology = inputs.split_keywords(
         binary | {"redshift": 0.0, "cosmology": cosmology},
         needs_distance=True,
         needs_chi_p=model.form.needs_chi_p,
