@@ -1,8 +1,10 @@
-"""Small services that every layer uses: safe writes, optional imports and progress bars."""
+"""Small services that every layer uses: warnings, safe writes, optional imports, progress bars."""
 
 import importlib
 import os
+import sys
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +13,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
 
-from jaxpdet.errors import InputError, MissingExtraError
+from jaxpdet.errors import InputError, JaxpdetWarning, MissingExtraError
 
 PathLike = str | os.PathLike[str]
 Item = TypeVar("Item")
+_NOT_THE_USER = ("jaxpdet", "contextlib")
 
 
 def as_text(value: object) -> str:
@@ -22,6 +25,14 @@ def as_text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode("utf-8", "backslashreplace")
     return "" if value is None else str(value)
+
+
+def warn(message: str) -> None:
+    """Give a `JaxpdetWarning` at the user's own line, however deep in jaxpdet its cause lies."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, JaxpdetWarning, stacklevel=level)
 
 
 def existing_file(path: PathLike) -> Path:

@@ -7,6 +7,7 @@ range, a missing Jacobian, a part of a mixture. Rounding and stray rows do not.
 import numpy as np
 
 from jaxpdet.injections.draws import Columns, DrawLaw
+from jaxpdet.injections.laws import DRAW_LAWS
 from jaxpdet.kernels.quadrature import Floats
 
 _SHARED = 1e-3  # in ln density: the offset that most rows of a region may have
@@ -14,6 +15,7 @@ _MEAN = 6e-3  # and the mean offset that a minority may give it
 _GROSS = 0.1
 _ROUNDING = 5e-3  # how far past the law's limits rounding may have put a row
 _SMALLEST_REGION = 30
+_SAMPLE = 2000  # rows that are enough to tell laws apart
 
 
 def within_limits(law: DrawLaw, rows: Columns) -> Columns:
@@ -34,6 +36,20 @@ def offsets(law: DrawLaw, rows: Columns, stored: Floats) -> Floats:
     known += 3e-7 * mass_1 / np.maximum(mass_1 - law.mass_2_range[0], 1e-30)
     difference = np.clip(stored - law.log_density(within_limits(law, rows)), -700, 700)
     return difference - np.clip(difference, -known, known)
+
+
+def likely_law(found: Columns, log_density: Floats | None) -> DrawLaw | None:
+    """The known law that gives the stored density of most rows, to 10 %."""
+    if log_density is None or "a_1" not in found:
+        return None
+    step = max(1, len(log_density) // _SAMPLE)
+    some = {name: column[::step] for name, column in found.items()}
+    for law in DRAW_LAWS.values():
+        with np.errstate(all="ignore"):
+            close = np.abs(law.log_density(some) - log_density[::step]) < 0.1
+        if 2 * close.sum() > len(close):
+            return law
+    return None
 
 
 def disagreement(law: DrawLaw, rows: Columns, stored: Floats) -> str | None:

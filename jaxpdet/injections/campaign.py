@@ -12,7 +12,13 @@ from jaxpdet.errors import InputError
 from jaxpdet.injections.agreement import disagreement, within_limits
 from jaxpdet.injections.draws import Columns, DrawLaw
 from jaxpdet.injections.laws import draw_law
-from jaxpdet.injections.rows import checked_rows, count_shared, frozen_column
+from jaxpdet.injections.rows import (
+    check_years,
+    checked_rows,
+    count_shared,
+    finite_column,
+    frozen_column,
+)
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.records import Provenance
@@ -60,11 +66,8 @@ class Candidates:
     def __post_init__(self) -> None:
         object.__setattr__(self, "rows", checked_rows(self.rows, "injections with FARs"))
         for name in ("far", "weights"):
-            if getattr(self, name) is not None:
-                column = frozen_column(getattr(self, name), name, len(self.rows["redshift"]))
-                if not (np.isfinite(column) & (column >= 0)).all():
-                    raise InputError(f"{name} must be finite and not negative.")
-                object.__setattr__(self, name, column)
+            if (given := getattr(self, name)) is not None:
+                vars(self)[name] = finite_column(given, name, len(self.rows["redshift"]))
         if not (self.far < self.far_threshold).any():
             raise InputError(f"No FAR is below the threshold of {self.far_threshold} per year.")
 
@@ -113,22 +116,13 @@ class Campaign:
                 f"total_generated counts every draw, so it is at least the {len(self)} found; got"
                 f" {self.total_generated}."
             )
-        if not 0 < self.observing_time < 1000:
-            raise InputError(
-                f"observing_time must be positive, in years; got {self.observing_time}."
-            )
+        check_years(self.observing_time)
         self._set(
             total_generated=float(self.total_generated), observing_time=float(self.observing_time)
         )
-        for name, lowest in (("weights", 0.0), ("log_draw_density", -math.inf)):
-            if getattr(self, name) is not None:
-                column = frozen_column(getattr(self, name), name, len(self))
-                if (bad := ~(np.isfinite(column) & (column >= lowest))).any():
-                    expected = "finite and not negative" if name == "weights" else "finite"
-                    raise InputError(
-                        f"{name} must be {expected}; got {column[bad][0]} at index {bad.argmax()}."
-                    )
-                self._set(**{name: column})
+        for name, signed in (("weights", False), ("log_draw_density", True)):
+            if (given := getattr(self, name)) is not None:
+                vars(self)[name] = finite_column(given, name, len(self), signed=signed)
         if isinstance(self.draw, DrawSamples):
             _check_samples(self, self.draw)
         elif self.draw is not None:
@@ -222,11 +216,8 @@ def _check_samples(campaign: Campaign, samples: DrawSamples) -> None:
             )
         return
     # A fair sample holds about `share` of the found rows at most; the rows of a cut file hold all.
-    shared = count_shared(campaign.found, samples.rows)
-    if (
-        shared
-        > share * len(campaign) + 5 * math.sqrt(share * (1 - min(share, 1)) * len(campaign)) + 3
-    ):
+    shared, expected = count_shared(campaign.found, samples.rows), share * len(campaign)
+    if shared > expected + 5 * math.sqrt(expected * (1 - min(share, 1))) + 3:
         raise InputError(
             f"The {len(samples):,} samples hold {shared:,} of the {len(campaign):,} found"
             f" injections, though {campaign.total_generated:,.0f} were generated. {refusal}"

@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import Campaign
+from jaxpdet.injections.cells import Mask
 from jaxpdet.injections.draws import Columns, DrawLaw
+from jaxpdet.kernels.binary import chirp_mass, effective_spin
 from jaxpdet.kernels.quadrature import Floats
 
 Cut = Mapping[str, tuple[float | None, float | None]]
@@ -21,7 +23,7 @@ _FEWEST = 160  # found rows, below which an edge cannot be told from chance
 def _quantities(rows: Columns) -> dict[str, Floats]:
     """What people cut on."""
     mass_1, mass_2, z = (rows[name] for name in CUTTABLE)
-    chirp, total = (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2, mass_1 + mass_2
+    chirp, total = chirp_mass(mass_1, mass_2), mass_1 + mass_2
     values = {name: rows[name] for name in CUTTABLE}
     values |= {"mass_ratio": mass_2 / mass_1, "chirp_mass_source": chirp}
     values |= {"total_mass_source": total, "total_mass_detector": total * (1 + z)}
@@ -29,7 +31,7 @@ def _quantities(rows: Columns) -> dict[str, Floats]:
     values |= {"chirp_mass_detector": chirp * (1 + z)}
     if "a_1" in rows:
         aligned = [rows[f"a_{body}"] * rows[f"cos_tilt_{body}"] for body in "12"]
-        values["chi_eff"] = (mass_1 * aligned[0] + mass_2 * aligned[1]) / total
+        values["chi_eff"] = effective_spin(mass_1, mass_2, *aligned)
     return values | {name: rows[name] for name in ("a_1", "a_2", "chi_eff") if name in rows}
 
 
@@ -141,7 +143,7 @@ def within(campaign: Campaign, cut: Cut) -> Campaign:
     law, ranges = campaign.draw, checked_cut(cut)
     narrow = narrowed(law, ranges) if isinstance(law, DrawLaw) else None
 
-    def part(rows: Columns) -> tuple[Any, Columns, Floats]:
+    def part(rows: Columns) -> tuple[Mask, Columns, Floats]:
         limits = narrow._ranges if narrow else ranges
         inside = np.all([rows[n] == np.clip(rows[n], *limits[n]) for n in CUTTABLE], axis=0)
         rows = {name: column[inside] for name, column in rows.items()}

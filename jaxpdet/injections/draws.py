@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
@@ -64,9 +64,8 @@ class SpinLaw:
         """Magnitude and cos tilt at these quantiles."""
         a, cos_tilt = self.maximum * for_magnitude, 2 * for_tilt - 1
         if self.falloff:
-            a = _inverse_cdf(np.linspace(0, self.maximum, _TABLE_POINTS), self.magnitude_density)(
-                for_magnitude
-            )
+            grid = np.linspace(0, self.maximum, _TABLE_POINTS)
+            a = _inverse_cdf(grid, self.magnitude_density)(for_magnitude)
         if self.aligned_fraction:
             cos_tilt = _inverse_cdf(np.linspace(-1, 1, _TABLE_POINTS), self.tilt_density)(for_tilt)
         return a, np.where(cos_tilt < 0, -1.0, 1.0) if self.axial else cos_tilt
@@ -104,15 +103,8 @@ class DrawLaw:
         for name in ("mass_1_edges", "mass_1_slopes", "mass_2_range"):
             object.__setattr__(self, name, tuple(float(value) for value in getattr(self, name)))
         edges, (low, high) = self.mass_1_edges, self.mass_2_range
-        numbers = [
-            *edges,
-            *self.mass_1_slopes,
-            low,
-            high,
-            self.mass_2_slope,
-            self.z_max,
-            self.z_power,
-        ]
+        numbers = [*edges, *self.mass_1_slopes, low, high]
+        numbers += [self.mass_2_slope, self.z_max, self.z_power]
         if not np.isfinite(numbers).all():
             raise InputError(f"Every number of a draw law must be finite; got {self}.")
         if len(edges) < 2 or len(edges) != len(self.mass_1_slopes) + 1 or min(np.diff(edges)) <= 0:
@@ -154,9 +146,8 @@ class DrawLaw:
         return shape * self._secondary_integral(mass_1) if self.joint else shape
 
     def _redshift_shape(self, z: Floats) -> Floats:
-        return host_distances(self.cosmology, z).differential_comoving_volume * (1 + z) ** (
-            self.z_power - 1
-        )
+        volume = host_distances(self.cosmology, z).differential_comoving_volume
+        return volume * (1 + z) ** (self.z_power - 1)
 
     @cached_property
     def _primary_norm(self) -> float:
@@ -169,8 +160,6 @@ class DrawLaw:
         z, weights = gauss_legendre(96, 0, self.z_max)
         return float(weights @ self._redshift_shape(z))
 
-    # The densities below hold inside the law's ranges; `contains` says where that is.
-
     def mass_1_density(self, mass_1: Floats) -> Floats:
         return self._primary_shape(mass_1) / self._primary_norm
 
@@ -180,9 +169,8 @@ class DrawLaw:
 
     def _mass_2_cumulative(self, mass_2: Floats, mass_1: Floats) -> Floats:
         """P(secondary below m2 given m1)."""
-        return self._secondary_integral(np.minimum(mass_2, mass_1)) / self._secondary_integral(
-            mass_1
-        )
+        below = self._secondary_integral(np.minimum(mass_2, mass_1))
+        return below / self._secondary_integral(mass_1)
 
     def redshift_density(self, z: Floats) -> Floats:
         return self._redshift_shape(z) / self._redshift_norm
@@ -198,7 +186,7 @@ class DrawLaw:
             ranges[f"a_{body}"] = ranges[f"spin_{body}z"] = (-law.maximum, law.maximum)
         return ranges
 
-    def contains(self, rows: Columns) -> Any:
+    def contains(self, rows: Columns) -> NDArray[np.bool_]:
         """Which rows the law can draw, allowing for storage in float32."""
         ranges, inside = self._ranges, np.ones(len(rows["redshift"]), dtype=bool)
         for name in ranges.keys() & rows.keys():
@@ -223,18 +211,14 @@ class DrawLaw:
             if law.axial:
                 density *= law.magnitude_density(rows[f"spin_{body}z"]) / 2
             else:
-                density *= law.magnitude_density(rows[f"a_{body}"]) * law.tilt_density(
-                    rows[f"cos_tilt_{body}"]
-                )
+                a, cos_tilt = rows[f"a_{body}"], rows[f"cos_tilt_{body}"]
+                density *= law.magnitude_density(a) * law.tilt_density(cos_tilt)
         with np.errstate(divide="ignore"):
             return np.where(self.contains(rows), np.log(density), -np.inf)
 
     def _mass_2_from_uniform(self, uniform: Floats, mass_1: Floats) -> Floats:
-        low, high, power = (
-            self.mass_2_range[0],
-            self._heaviest_secondary(mass_1),
-            self.mass_2_slope + 1,
-        )
+        low, high = self.mass_2_range[0], self._heaviest_secondary(mass_1)
+        power = self.mass_2_slope + 1
         if power == 0:
             return np.minimum(low * (high / low) ** uniform, high)
         return np.minimum((low**power + uniform * (high**power - low**power)) ** (1 / power), high)

@@ -5,6 +5,7 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from jaxpdet.errors import InputError
 from jaxpdet.injections.draws import Columns
@@ -16,7 +17,7 @@ from jaxpdet.model import inputs
 _REQUIRED = ("mass_1_source", "mass_2_source", "redshift")
 
 
-def frozen_column(values: Any, name: str, count: int | None = None) -> Floats:
+def frozen_column(values: ArrayLike, name: str, count: int | None = None) -> Floats:
     """A private, read-only float64 copy of a one-dimensional column."""
     column = np.array(inputs.as_arrays({name: values})[name], dtype=float)
     if column.ndim != 1 or count not in (None, len(column)):
@@ -25,6 +26,23 @@ def frozen_column(values: Any, name: str, count: int | None = None) -> Floats:
         )
     column.flags.writeable = False
     return column
+
+
+def finite_column(values: ArrayLike, name: str, count: int, *, signed: bool = False) -> Floats:
+    """A `frozen_column` whose values are finite and, unless `signed`, not negative."""
+    column = frozen_column(values, name, count)
+    if (bad := ~(np.isfinite(column) & (signed | (column >= 0)))).any():
+        expected = "finite" if signed else "finite and not negative"
+        raise InputError(
+            f"{name} must be {expected}; got {column[bad][0]} at index {bad.argmax()}."
+        )
+    return column
+
+
+def check_years(observing_time: float) -> None:
+    """The upper limit catches a time in seconds."""
+    if not 0 < observing_time < 1000:
+        raise InputError(f"observing_time must be positive, in years; got {observing_time}.")
 
 
 def checked_rows(rows: Mapping[str, Any], what: str) -> Columns:
@@ -64,7 +82,7 @@ def detector_frame(rows: Columns, cosmology: Cosmology) -> tuple[Binary, Floats]
 def count_shared(rows: Columns, others: Columns) -> int:
     """How many of the rows are among the others, even if one table was stored in float32."""
 
-    def keys(table: Columns) -> Any:
+    def keys(table: Columns) -> NDArray[np.uint64]:
         mass_1, z = (
             table[name].astype(np.float32).view(np.uint32) for name in ("mass_1_source", "redshift")
         )

@@ -14,7 +14,7 @@ from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.cells import Cells, Mask
 from jaxpdet.injections.draws import DrawLaw, SpinLaw
 from jaxpdet.injections.laws import draw_law
-from jaxpdet.injections.rows import frozen_column
+from jaxpdet.injections.rows import check_years, finite_column
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.model import Model
@@ -37,24 +37,14 @@ class Summary:
     provenance: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not 0 < self.observing_time < 1000:
-            raise InputError(
-                f"observing_time must be positive, in years; got {self.observing_time}."
-            )
+        check_years(self.observing_time)
         count = np.size(getattr(self, self._PER_CELL[0]))
         if count == 0:
             raise InputError("There are no cells.")
         for name in (*self._PER_CELL, "floor"):
             if (given := getattr(self, name)) is not None:
-                column = frozen_column(
-                    np.full(count, given) if np.ndim(given) == 0 else given, name, count
-                )
-                if (bad := ~(np.isfinite(column) & (column >= 0))).any():
-                    raise InputError(
-                        f"{name} must be finite and not negative; got {column[bad][0]} at index"
-                        f" {bad.argmax()}."
-                    )
-                vars(self)[name] = column
+                column = np.full(count, given) if np.ndim(given) == 0 else given
+                vars(self)[name] = finite_column(column, name, count)
         if self.floor.max() >= 1:
             raise InputError(f"floor is a fraction, such as 0.015; got {self.floor.max():g}.")
         cells = Cells.of(self.ranges, count)
@@ -187,15 +177,13 @@ class BinnedVolumes(Summary):
         vars(self)["other_runs"] = tuple(others)
         if not 0 < self.reach < math.inf:
             raise InputError(f"reach must be positive; got {self.reach}.")
-        edges = self._cells.edges
-        is_bounded = np.isfinite(edges[:, [0, 1, 3]]).all(axis=(1, 2)) & (edges[:, :2, 0] > 0).all(
-            1
-        )
+        edges, has_vt = self._cells.edges, self.vt > 0
+        is_bounded = np.isfinite(edges[:, [0, 1, 3]]).all(axis=(1, 2))
+        is_bounded &= (edges[:, :2, 0] > 0).all(axis=1)
         problems = {
             "needs positive, finite ranges in both masses, and a finite redshift": ~is_bounded,
-            "has a VT but no sigma": (self.vt > 0) & (self.sigma == 0) & (self._removed == 0),
-            "has a VT where mass 2 is the heavier": (edges[:, 1, 0] >= edges[:, 0, 1])
-            & (self.vt > 0),
+            "has a VT but no sigma": has_vt & (self.sigma == 0) & (self._removed == 0),
+            "has a VT where mass 2 is the heavier": has_vt & (edges[:, 1, 0] >= edges[:, 0, 1]),
             "overlaps an earlier one": np.tril(self._cells.overlaps(self._cells), -1).any(axis=1),
         }
         for problem, bad in problems.items():

@@ -1,15 +1,16 @@
 """Whether the columns of a table agree with each other, and are plausible in their units."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from jaxpdet.errors import InputError, JaxpdetWarning
-from jaxpdet.kernels.binary import spins_from_components
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
+from jaxpdet.kernels.binary import chirp_mass, effective_spin, spins_from_components
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS, DISTANCES
@@ -46,10 +47,13 @@ class Audit:
     """Takes a table a block at a time, and then warns of what it saw.
 
     Args:
+        label: how messages name the table.
         columns: the column that each quantity is read from.
         units: those that the file states, by column.
         remarks: the file's title, comments or attributes.
         mapped: the quantities whose columns the user chose.
+        spins_are_stated: the user said what the spins are.
+        cosmology: in which distances are compared. By default the LVK's.
     """
 
     def __init__(
@@ -86,12 +90,10 @@ class Audit:
         self.disagreeing: Counter[str] = Counter()
         for name in self.assumed.keys() & DISTANCES[1:]:
             if unit := _OTHER_LENGTH.search(remarks):
-                warnings.warn(
+                warn(
                     f"{columns[name]!r} is read in Mpc, though the top of {label} mentions"
                     f" {unit[0]}. Give the unit in the column's name: call it"
-                    f" {columns[name]}_{unit[0]}, or {columns[name]}_Mpc to confirm.",
-                    JaxpdetWarning,
-                    stacklevel=2,
+                    f" {columns[name]}_{unit[0]}, or {columns[name]}_Mpc to confirm."
                 )
 
     @cached_property
@@ -122,7 +124,7 @@ class Audit:
                 return  # beside masses in a frame, a bare one may be that at birth
             # Another pair may be sorted.
             known = {"mass_1": [m1, m2], "mass_2": [m2, m1], "total_mass": [m1 + m2]}
-            masses = known.get(kind) or [(m1 * m2) ** 0.6 / (m1 + m2) ** 0.2]
+            masses = known.get(kind) or [chirp_mass(m1, m2)]
             if end == frame or (distance and kind == name):
                 yield from masses
             if distance and end != frame:
@@ -136,14 +138,16 @@ class Audit:
             spins = {each: read[each] for each in COMPONENT_SPINS}
             yield spins_from_components(m1, m2, **spins, xp=np)[1]
         elif aligned := _aligned_spins(read):
-            chi_eff = (m1 * aligned[0] + m2 * aligned[1]) / (m1 + m2)
-            yield from {"chi_eff": [chi_eff], "spin_1z": aligned[:1], "spin_2z": aligned[1:]}.get(
-                name, []
-            )
+            if name == "chi_eff":
+                yield effective_spin(m1, m2, *aligned)
+            elif name in ALIGNED_SPINS:
+                yield aligned[ALIGNED_SPINS.index(name)]
         elif "chi_eff" in read and name == "spin_1z" and "spin_2z" in pool:
             yield (read["chi_eff"] * (m1 + m2) - m2 * pool["spin_2z"]) / m1
 
-    def add(self, read: Values, others: Mapping[tuple[str, str], Floats], rows: Floats) -> None:
+    def add(
+        self, read: Values, others: Mapping[tuple[str, str], Floats], rows: NDArray[np.intp]
+    ) -> None:
         """`others` are the columns that are not used, by their name and their quantity."""
         pool = {name: values for (_, name), values in others.items()}
         with np.errstate(all="ignore"):
@@ -216,7 +220,7 @@ class Audit:
                 " others, map them with --column (columns= in Python)."
             )
         for message in messages:
-            warnings.warn(message, JaxpdetWarning, stacklevel=2)
+            warn(message)
 
 
 def _masses(read: Values) -> tuple[str, Floats, Floats]:

@@ -5,10 +5,9 @@ spaces or punctuation.
 """
 
 import re
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 
-from jaxpdet.errors import JaxpdetWarning
+from jaxpdet._support import warn
 
 # A table is a code's if it has every name of one group. Users rename masses, so each column that
 # tells a merger is a sign too. A coalescence_time in lower case is usually a GPS time.
@@ -58,11 +57,9 @@ def without_stages(keys: Collection[str]) -> list[str]:
 def formed_none(keys: Collection[str], label: str) -> bool:
     """Of a file with no other table of masses. COMPAS writes none if no compact binary formed."""
     if is_empty := not (_COMPAS_KEYS.isdisjoint(keys) or usual_keys(keys)):
-        warnings.warn(
+        warn(
             f"{label} is from COMPAS and has no table of double compact objects, so it has no"
-            " mergers. To read another of its tables, pass --key (key= in Python).",
-            JaxpdetWarning,
-            stacklevel=2,
+            " mergers. To read another of its tables, pass --key (key= in Python)."
         )
     return is_empty
 
@@ -74,11 +71,9 @@ def _counted_from_0(
         return {}
     if code != "SEVN" and "mass_ratio" in names.values():
         if not any(name.startswith(("mass_1", "mass_2")) for name in mapped):
-            warnings.warn(
+            warn(
                 "m1 is taken for the first body, and m0 is not used. Confirm with --column"
-                " mass_1=m1, or pass --column mass_1=m0 --column mass_2=m1 (columns= in Python).",
-                JaxpdetWarning,
-                stacklevel=2,
+                " mass_1=m1, or pass --column mass_1=m0 --column mass_2=m1 (columns= in Python)."
             )
         return {}
     changed: dict[str, str] = {}

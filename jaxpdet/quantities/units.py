@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxpdet import _hdf5
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import Floats
 
 _MPC_METRES, _SUN_KG, _YEAR = 3.0856775814913673e22, 1.988409870698051e30, 31_557_600  # IAU 2015
@@ -86,15 +86,13 @@ def converted(values: Floats, ours: str | None, name: str, stated: Mapping[str, 
     column = f"The column {name!r}"
     kind, size = usual(unit) or (None, 1)
     if (named := split_unit(name)[1]) and usual(named) != usual(unit):
-        warnings.warn(f"{column} is read in {unit}, not {named}.", JaxpdetWarning, stacklevel=2)
+        warn(f"{column} is read in {unit}, not {named}.")
     our_kind, our_size = usual(ours) or (ours, 1)
     if kind == our_kind:
         if re.fullmatch(r"\[.*\]", unit) and values.size and np.all(values < 6):
-            warnings.warn(
+            warn(
                 f"{column} is read in {unit[1:-1]}, but VizieR writes {unit} for a logarithm."
-                " If that is meant, convert the values; if not, take the brackets out.",
-                JaxpdetWarning,
-                stacklevel=2,
+                " If that is meant, convert the values; if not, take the brackets out."
             )
         return values * (size / our_size)
     try:
@@ -103,11 +101,9 @@ def converted(values: Floats, ours: str | None, name: str, stated: Mapping[str, 
         parsed = units.Unit(unit)
     except (ImportError, ValueError):
         if kind is None:
-            warnings.warn(
+            warn(
                 f"{column} has the unit {unit!r}, which is not understood, and is read in"
-                f" {ours or 'no unit'}. With the 'astropy' extra, any unit of astropy is applied.",
-                JaxpdetWarning,
-                stacklevel=2,
+                f" {ours or 'no unit'}. With the 'astropy' extra, any unit of astropy is applied."
             )
             return values
     else:

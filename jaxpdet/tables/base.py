@@ -15,11 +15,11 @@ MAX_COLUMNS = 10_000
 
 
 class Block(NamedTuple):
-    """Rows, by their index in the table. `cells` has an Arrow array for each column's position."""
+    """Some rows of a table."""
 
-    cells: dict[int, Any]
-    rows: NDArray[Any]
-    lines: NDArray[Any] | None = None
+    cells: dict[int, Any]  # an Arrow array for the position of each column that was asked for
+    rows: NDArray[np.intp]  # their indices in the table
+    lines: NDArray[np.intp] | None = None  # their lines, if the table is text
 
     def part(self, which: slice | NDArray[Any]) -> "Block":
         cells = {

@@ -103,12 +103,19 @@ def read_block(
 
 
 def read_whole(
-    table: Table, choice: Choice, cosmology: Cosmology | None, flags: Collection[str], **limits: Any
-) -> dict[str, Any]:
+    table: Table,
+    choice: Choice,
+    cosmology: Cosmology | None,
+    flags: Collection[str],
+    *,
+    max_rows: int,
+    may_be_empty: bool = False,
+) -> dict[str, NDArray[Any]]:
+    """Every row, as `read_block` gives it. Warns of what is amiss in the table as a whole."""
     positions, audit = [*choice.positions.values(), *choice.others], choice.audit(cosmology)
     none = Block(dict.fromkeys(positions, pa.array([], "float64")), np.arange(0))
-    blocks = itertools.chain([none], every_block(table, positions, **limits))
-    parts = [read_block(table, block, choice, audit, flags) for block in blocks]
+    blocks = every_block(table, positions, max_rows=max_rows, may_be_empty=may_be_empty)
+    parts = [read_block(table, x, choice, audit, flags) for x in itertools.chain([none], blocks)]
     audit.warn()
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
 
@@ -146,7 +153,14 @@ def read_table(
         optional: those of `numbers` and `flags` that the table need not have.
     """
     columns, extras = columns or {}, [*numbers, *flags]
-    options: dict[str, Any] = {"frame": frame, "spins": spins, "distance": distance}
     with open_table(table, key=key, encoding=encoding, expected=columns.values()) as file:
-        choice = choose_columns(file, columns=columns, extras=extras, optional=optional, **options)
+        choice = choose_columns(
+            file,
+            columns=columns,
+            frame=frame,
+            spins=spins,
+            distance=distance,
+            extras=extras,
+            optional=optional,
+        )
         return read_whole(file, choice, None, flags, max_rows=MAX_ROWS, may_be_empty=True)

@@ -1,13 +1,13 @@
 """Choosing, from a header, the columns that describe each binary."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.quantities import synthesis
@@ -175,11 +175,9 @@ def _spins(header: _Header, spins: str | None) -> Recipe:
         )
     names = [x for x in (*table.header, *table.left_out) if header.renamed.get(stem(x)) != ""]
     if not recipe and (unread := list(filter(SPIN_LIKE.search, names))):
-        warnings.warn(
+        warn(
             f"Spins are taken as zero, though {table.label} has {listed(unread)}. Map them with"
-            f' {_HOW_TO_MAP}, or confirm with --spins zero (spins="zero").',
-            JaxpdetWarning,
-            stacklevel=2,
+            f' {_HOW_TO_MAP}, or confirm with --spins zero (spins="zero").'
         )
     return recipe
 

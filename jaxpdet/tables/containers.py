@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxpdet._hdf5 import attributes, h5py
-from jaxpdet._support import LazyModule, as_text, import_extra
+from jaxpdet._support import as_text, import_extra
 from jaxpdet.errors import InputError
 from jaxpdet.quantities import synthesis
 from jaxpdet.quantities.names import ANY_MASS, quantity_of
@@ -64,7 +64,7 @@ def _hdf5(path: Path, key: str | None, stack: ExitStack) -> Openers:
 
 def _parquet(path: Path, key: str | None, stack: ExitStack) -> Openers:
     file = stack.enter_context(parquet.ParquetFile(path, pre_buffer=False))
-    schema, rows = file.schema_arrow, file.metadata.num_rows
+    schema = file.schema_arrow
     flat = [column.name for column in schema if not pa.types.is_nested(column.type)]
     # pandas keeps an index that goes in equal steps as its start and its step.
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
@@ -79,8 +79,16 @@ def _parquet(path: Path, key: str | None, stack: ExitStack) -> Openers:
                 batch = batch.append_column(name, pa.array(index["start"] + index["step"] * at))
             yield Block({i: _plain(batch[header[i]]) for i in positions}, at)
 
-    about = of_arrow(schema), str(schema.metadata), rows, [x for x in schema.names if x not in flat]
-    return {"/": lambda label: Table(label, header, read, *about)}
+    table = partial(
+        Table,
+        header=header,
+        read=read,
+        units=of_arrow(schema),
+        remarks=str(schema.metadata),
+        length=file.metadata.num_rows,
+        left_out=[name for name in schema.names if name not in flat],
+    )
+    return {"/": table}
 
 
 def _plain(cells: Any) -> Any:
@@ -91,9 +99,10 @@ def _plain(cells: Any) -> Any:
 
 def _fits(path: Path, key: str | None, stack: ExitStack) -> Openers:
     fits = import_extra("astropy.io.fits", extra="astropy")
+    astropy_table = import_extra("astropy.table", extra="astropy")
 
     def table(part: Any, label: str) -> Table:
-        columns = LazyModule("astropy.table").Table.read(part, unit_parse_strict="silent")
+        columns = astropy_table.Table.read(part, unit_parse_strict="silent")
         return memory_table(columns, label)
 
     parts = stack.enter_context(fits.open(path))

@@ -5,14 +5,14 @@ import codecs
 import gzip
 import lzma
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {"utf-32": rb"\xff\xfe\0\0|\0\0\xfe\xff", "utf-16": rb"\xff\xfe|\xfe\xff"}
@@ -98,10 +98,8 @@ def checked_encoding(path: Path, label: str, encoding: str | None) -> str:
     best = from_bytes(telling).best() if re.search(rb"[\x80-\xff]{4}", telling) else None
     guesses = [best.encoding if best else "cp1252", "cp1252", "latin-1"]
     encoding = next(guess for guess in guesses if _undecodable(path, label, guess) is None)
-    warnings.warn(
+    warn(
         f"{label} is not UTF-8, and was read as {encoding}. Numbers do not depend on that; if its "
-        "text comes out wrong, name the encoding with --encoding (encoding= in Python).",
-        JaxpdetWarning,
-        stacklevel=2,
+        "text comes out wrong, name the encoding with --encoding (encoding= in Python)."
     )
     return encoding

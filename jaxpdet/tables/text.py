@@ -8,15 +8,14 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 
-from jaxpdet._support import LazyModule
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import LazyModule, warn
+from jaxpdet.errors import InputError
 from jaxpdet.quantities.names import quantity_of, simplified
 from jaxpdet.quantities.units import astropy_units
 from jaxpdet.tables.base import Block, Table, listed, numbered, pa, pc
@@ -154,12 +153,10 @@ def _blocks(
             _check_no_summary(columns, rows, lines, label)
             yield Block({i: columns[i] for i in positions}, rows, np.array(lines))
     if 0 < len(marked) < count:
-        warnings.warn(
+        warn(
             f"{label}: rows that start with # or % but have every cell were read as binaries"
             f" ({len(marked):,}, the first on line {marked[0]}). If they are meant as comments,"
-            " remove them.",
-            JaxpdetWarning,
-            stacklevel=2,
+            " remove them."
         )
 
 

@@ -190,3 +190,10 @@ def test_the_real_table_of_three_runs(data, command):
     assert status == 1
     assert "40,969 found" in errors
     assert "endo3_bbhpop-LIGO-T2100113-v12.hdf5" in errors
+
+
+def test_a_warning_points_at_the_line_that_read_the_file(tmp_path):
+    (tmp_path / "own.csv").write_text("m1_source,m2_source,z,chi\n35,30,0.5,0.1\n")
+    with pytest.warns(JaxpdetWarning, match="Spins are taken as zero") as said:
+        read_injections(tmp_path / "own.csv", draw="o3-bbh", total_generated=9, observing_time=1)
+    assert [warning.filename for warning in said] == [__file__]

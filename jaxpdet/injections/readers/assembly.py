@@ -1,7 +1,6 @@
 """From what a file holds to a campaign, with the draw law that its densities bear out."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -9,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 from jaxpdet.injections import cuts
-from jaxpdet.injections.agreement import offsets
+from jaxpdet.injections.agreement import likely_law, offsets
 from jaxpdet.injections.campaign import Campaign, Candidates, DensityError, DrawSamples
+from jaxpdet.injections.download import RELEASES
 from jaxpdet.injections.draws import Columns, DrawLaw
-from jaxpdet.injections.laws import DRAW_LAWS
 from jaxpdet.injections.readers.options import Options, option
 from jaxpdet.injections.readers.runs import SEMIANALYTIC, Exposure
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
@@ -23,13 +23,11 @@ from jaxpdet.model.thresholds import FAR_LIMITS
 
 _MAX_REDSHIFT = 200
 _LOST_TO_ROUNDING = 5  # rows, at the limits of a cut
-_SAMPLE = 2000  # rows that are enough to tell laws and cosmologies apart
+_SAMPLE = 2000  # rows that are enough to tell cosmologies apart
 _FILE_TO_FIT = {
-    "o3": "endo3_bbhpop-LIGO-T2100113-v12.hdf5 (jaxpdet download o3-bbh)",
-    "o3a": "endo3_bbhpop-LIGO-T2100113-v12.hdf5 (jaxpdet download o3-bbh) with --run o3a",
-    "o3b": "endo3_bbhpop-LIGO-T2100113-v12.hdf5 (jaxpdet download o3-bbh) with --run o3b",
-    "o4a": "samples-rpo4ab-1366933504-55469568-clipped.hdf (jaxpdet download o4ab) with --run o4a",
-    "o4b": "samples-rpo4ab-1366933504-55469568-clipped.hdf (jaxpdet download o4ab) with --run o4b",
+    run: f"{RELEASES[name].file} (jaxpdet download {name})" + f" with --run {run}" * (run != "o3")
+    for name, runs in {"o3-bbh": ("o3", "o3a", "o3b"), "o4ab": ("o4a", "o4b")}.items()
+    for run in runs
 }
 
 
@@ -136,7 +134,7 @@ def assemble(name: str, contents: Contents, options: Options) -> Campaign:
     elif not is_cut_stated:
         doubts += contents.signs_of_a_cut[:1]
     for doubt in doubts:
-        warnings.warn(f"{name}: {doubt}", JaxpdetWarning, 3)
+        warn(f"{name}: {doubt}")
     return campaign
 
 
@@ -185,20 +183,6 @@ def _abrupt_ends(campaign: Campaign) -> str | None:
     )
 
 
-def likely_law(found: Columns, log_density: Floats | None) -> DrawLaw | None:
-    """The known law that gives the stored density of most rows, to 10 %."""
-    if log_density is None or "a_1" not in found:
-        return None
-    step = max(1, len(log_density) // _SAMPLE)
-    some = {name: column[::step] for name, column in found.items()}
-    for law in DRAW_LAWS.values():
-        with np.errstate(all="ignore"):
-            close = np.abs(law.log_density(some) - log_density[::step]) < 0.1
-        if 2 * close.sum() > len(close):
-            return law
-    return None
-
-
 def _with_known_law(bare: Campaign, contents: Contents, options: Options) -> Campaign:
     runs, reason = contents.exposure.runs, ""
     # O1 and O2 mix several laws, so their rows prove nothing by matching one.
@@ -217,7 +201,7 @@ def _with_known_law(bare: Campaign, contents: Contents, options: Options) -> Cam
             f" {_overrule('a known law')}"
         )
         name = bare.provenance["file"]
-        warnings.warn(f"{name} can be reweighted but not fitted. {advice}", JaxpdetWarning, 4)
+        warn(f"{name} can be reweighted but not fitted. {advice}")
     else:
         advice = f"{reason} {_advice(runs, bare.provenance['layout'])}".strip()
     return dataclasses.replace(bare, provenance={**bare.provenance, "fit_instead": advice})

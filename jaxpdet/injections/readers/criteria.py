@@ -1,18 +1,17 @@
 """Which runs, searches and thresholds make a row of a release found."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from jaxpdet.errors import InputError
-from jaxpdet.injections.readers.options import Options, option
+from jaxpdet.injections.readers.options import EVERY_ROW, Options, option
 from jaxpdet.injections.readers.own_table import signs_of_misses
 from jaxpdet.injections.readers.release import Release
 from jaxpdet.injections.readers.runs import HALVES_OF_O3, RUNS, SEMIANALYTIC
 
 FAR_THRESHOLD = 1.0  # per year
 SNR_THRESHOLD = 10.0
-CONFIRM = "confirm that with --rows 0: (rows=slice(None) in Python)"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +46,8 @@ def criteria(release: Release, options: Options) -> Criteria:
         if options.rows is None:
             raise InputError(
                 f"Missing the column {release.snr}, which says which O1 and O2 rows are found. If"
-                f" all are, {CONFIRM}. Or choose later runs with {option('run')}."
+                f" all are, confirm that with {EVERY_ROW}. Or choose later runs with"
+                f" {option('run')}."
             )
         snr = None
     elif snr < release.lowest_snr:
@@ -61,7 +61,8 @@ def criteria(release: Release, options: Options) -> Criteria:
         if options.rows is None and (release.searches or signs_of_misses(release.stored.names)):
             raise InputError(
                 "It has no column of false-alarm rates, so it may hold missed injections too. Give"
-                f" a mask of the found rows as {option('rows')}; or if all are found, {CONFIRM}."
+                f" a mask of the found rows as {option('rows')}; or if all are found, confirm that"
+                f" with {EVERY_ROW}."
             )
         return Criteria(runs=runs, searches={}, far=FAR_THRESHOLD, snr=snr)
     held = [name for name in offered if release.searches[name] in release.stored.names]
@@ -97,7 +98,7 @@ def _check_runs_can_be_told(release: Release, runs: tuple[str, ...], options: Op
         )
 
 
-def of_runs(searches: Any, runs: tuple[str, ...]) -> list[str]:
+def of_runs(searches: Iterable[str], runs: tuple[str, ...]) -> list[str]:
     """A cumulative file names each search after its run, as in o3_gstlal."""
     others = {"o3", "o4a", "o4b"} - {"o3" if run in HALVES_OF_O3 else run for run in runs}
     return [name for name in searches if name.partition("_")[0] not in others]

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from jaxpdet._hdf5 import h5py, opened
 from jaxpdet._support import PathLike, existing_file
 from jaxpdet.errors import InputError
@@ -12,23 +14,14 @@ from jaxpdet.injections.campaign import Campaign, DrawSamples
 from jaxpdet.injections.cuts import Cut
 from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.laws import draw_law
-from jaxpdet.injections.readers import (
-    cumulative,
-    endo3,
-    found_table,
-    gwtc2,
-    hdf5,
-    o4,
-    own_table,
-    resaved,
-)
+from jaxpdet.injections.readers import found_table, hdf5, own_table, resaved
 from jaxpdet.injections.readers.assembly import Contents, assemble
 from jaxpdet.injections.readers.extraction import extract
+from jaxpdet.injections.readers.layouts import LAYOUTS, Layout
 from jaxpdet.injections.readers.options import Options, names
 from jaxpdet.injections.readers.runs import in_order
 from jaxpdet.kernels.cosmology import Cosmology
 
-_LAYOUTS: Sequence[Any] = (gwtc2, cumulative, o4, endo3)
 _OWN_COLUMNS = {*own_table.FOUND, "far", "snr", "prior", "log_draw_density"}
 
 
@@ -40,7 +33,7 @@ def read_injections(
     searches: str | Sequence[str] | None = None,
     far_threshold: float | None = None,
     snr_threshold: float | None = None,
-    rows: Any = None,
+    rows: slice | ArrayLike | PathLike | None = None,
     total_generated: float | None = None,
     observing_time: float | None = None,
     draw_samples: PathLike | None = None,
@@ -80,26 +73,14 @@ def read_injections(
             The campaign is then that of the draws inside them.
         ignore_density: take the density from `draw`, and leave the stored one unchecked.
     """
-    file, runs = existing_file(path), names(run, "run")
-    options = Options(
+    keywords = dict(locals())  # the fields of `Options`, and the path
+    file, runs = existing_file(keywords.pop("path")), names(run, "run")
+    keywords.update(
         draw=draw if draw is None or isinstance(draw, DrawSamples) else draw_law(draw),
         run=runs and in_order(runs),
         searches=names(searches, "searches"),
-        far_threshold=far_threshold,
-        snr_threshold=snr_threshold,
-        rows=rows,
-        total_generated=total_generated,
-        observing_time=observing_time,
-        draw_samples=draw_samples,
-        cosmology=cosmology,
-        columns=columns,
-        frame=frame,
-        spins=spins,
-        key=key,
-        encoding=encoding,
-        cut=cut,
-        ignore_density=ignore_density,
     )
+    options = Options(**keywords)
     try:
         campaign = assemble(file.name, _contents(file, options), options)
         if draw_samples is None:
@@ -135,10 +116,10 @@ def _contents(file: Path, options: Options) -> Contents:
     return own_table.read(file, stated, options)
 
 
-def _layout(stored: hdf5.Stored, options: Options, *, trust_signs: bool = False) -> Any:
+def _layout(stored: hdf5.Stored, options: Options, *, trust_signs: bool = False) -> Layout | None:
     """Columns or options that are meant for a table of one's own make it one."""
     is_own = stored.names & _OWN_COLUMNS or options.columns or options.frame or options.spins
-    for layout in _LAYOUTS:
+    for layout in LAYOUTS:
         if (trust_signs and stored.names & layout.SIGNS) or (not is_own and layout.matches(stored)):
             return layout
     return None

@@ -1,20 +1,20 @@
 """One pass over a release, which keeps the found rows and the near misses."""
 
 import dataclasses
-import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
+from jaxpdet.injections.cells import Indices, Mask
 from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.injections.readers import hdf5, losses
 from jaxpdet.injections.readers.assembly import Contents, candidates_of, loosest_far
 from jaxpdet.injections.readers.coordinates import without_density
 from jaxpdet.injections.readers.criteria import (
-    CONFIRM,
     FAR_THRESHOLD,
     SNR_THRESHOLD,
     Criteria,
@@ -23,17 +23,18 @@ from jaxpdet.injections.readers.criteria import (
     snr_too_low,
 )
 from jaxpdet.injections.readers.hdf5 import Block, hint, require
-from jaxpdet.injections.readers.options import WITHOUT_DENSITY, Mask, Options, option
+from jaxpdet.injections.readers.options import EVERY_ROW, WITHOUT_DENSITY, Options, option
 from jaxpdet.injections.readers.release import Release
 from jaxpdet.injections.readers.runs import RUNS, SEMIANALYTIC, YEAR, during
 from jaxpdet.kernels.quadrature import Floats
 
 _FAR = "lowest FAR"
+_HOW_TO_MISS = "A miss has a FAR of inf, or an IFAR of 0."
 
 
 class _Scan(NamedTuple):
     block: Block  # the candidates
-    numbers: Any  # their rows in the file
+    numbers: Indices  # their rows in the file
     rows: int  # in the file
     outside: int  # found rows that lie outside every run
     loosest: Floats  # the highest FARs of any rows, rising
@@ -124,7 +125,10 @@ def _doubts(release: Release, wanted: Criteria, scan: _Scan, options: Options) -
         times = scan.block[release.gps_time][scan.block[_FAR] < wanted.far]
         yield from losses.of_times(wanted.runs, times)
     if not wanted.searches and options.rows is None and not wanted.snr:
-        yield f"It has no false-alarm rates, so every row counts as found. If each is, {CONFIRM}."
+        yield (
+            "It has no false-alarm rates, so every row counts as found. If each is, confirm that"
+            f" with {EVERY_ROW}."
+        )
     if release.pads_runs and wanted.runs:
         in_runs = sum(RUNS[run].seconds for run in release.exposure.runs) / YEAR
         if options.observing_time and options.observing_time < 1.02 * in_runs:
@@ -135,7 +139,7 @@ def _doubts(release: Release, wanted: Criteria, scan: _Scan, options: Options) -
         if not release.gps_time and options.rows is None:
             yield (
                 "Without time_geocenter, rows found outside the run count too: 0.4 % more in O4a."
-                f" If there are none, {CONFIRM}."
+                f" If there are none, confirm that with {EVERY_ROW}."
             )
 
 
@@ -168,11 +172,8 @@ def _scan(release: Release, wanted: Criteria, options: Options) -> _Scan:
         nowhere = np.zeros(len(numbers), dtype=bool)
         early = in_run.get("o1", nowhere) | in_run.get("o2", nowhere)
         for name in wanted.searches.values():
-            is_rate, advice = (
-                early | (block[name] >= 0),
-                "A miss has a FAR of inf, or an IFAR of 0.",
-            )
-            require(is_rate, block[name], name, "a number, not negative", numbers, advice)
+            is_rate = early | (block[name] >= 0)
+            require(is_rate, block[name], name, "a number, not negative", numbers, _HOW_TO_MISS)
         far = _lowest_far(wanted.searches.values(), block, len(numbers))
         far[early] = np.inf if wanted.snr else 0
         chosen = np.any([in_run[run] for run in wanted.runs], axis=0) if wanted.runs else ~nowhere
@@ -205,7 +206,7 @@ def _scan(release: Release, wanted: Criteria, options: Options) -> _Scan:
 
 
 def _runs_of_rows(
-    release: Release, wanted: Criteria, block: Block, numbers: Any
+    release: Release, wanted: Criteria, block: Block, numbers: Indices
 ) -> dict[str, Mask]:
     runs = {*release.exposure.runs, *wanted.runs}
     if release.run_label:
@@ -221,7 +222,7 @@ def _runs_of_rows(
     return {run: np.ones(len(numbers), dtype=bool) for run in wanted.runs}
 
 
-def _lowest_far(columns: Any, block: Block, count: int) -> Floats:
+def _lowest_far(columns: Collection[str], block: Block, count: int) -> Floats:
     """Of each row. With no column, every row is found."""
     lowest = np.full(count, np.inf if columns else 0.0)
     for name in columns:
@@ -239,8 +240,4 @@ def _check_runs(wanted: Criteria, found_by_run: Counter[str], outside: int) -> N
             f" searches and thresholds, or set {option('run')} to {','.join(rest)}."
         )
     if found_by_run.total() and outside > 0.05 * found_by_run.total():
-        warnings.warn(
-            f"{outside:,} found injections lie outside {', '.join(wanted.runs)} and are left out.",
-            JaxpdetWarning,
-            stacklevel=6,
-        )
+        warn(f"{outside:,} found injections lie outside {', '.join(wanted.runs)} and are left out.")

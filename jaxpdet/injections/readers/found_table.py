@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxpdet.errors import InputError
+from jaxpdet.injections.agreement import likely_law
 from jaxpdet.injections.readers import losses
-from jaxpdet.injections.readers.assembly import Contents, likely_law
+from jaxpdet.injections.readers.assembly import Contents
 from jaxpdet.injections.readers.hdf5 import Stored, require, stated_number
 from jaxpdet.injections.readers.options import WITHOUT_DENSITY, Options, option
 from jaxpdet.injections.readers.own_table import FOUND, check_all_are_found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpdet.errors import InputError
-from jaxpdet.injections.readers.options import option
+from jaxpdet.injections.readers.options import EVERY_ROW, option
 from jaxpdet.injections.readers.runs import HALVES_OF_O3, RUNS, YEAR, Exposure, during
 from jaxpdet.kernels.quadrature import Floats
 
@@ -15,7 +15,7 @@ LOOSEST = 50  # how many of a file's highest FARs show where it ends
 _IF_CUT = (
     f"State a cut in mass or redshift with {option('cut')}, and a cut to one run with"
     f" {option('run')}. If every row that passes your threshold is there, confirm that with"
-    " --rows 0: (rows=slice(None) in Python)."
+    f" {EVERY_ROW}."
 )
 
 
@@ -65,7 +65,7 @@ def of_count(total: float, found: int, *, may_be_more: bool = False) -> Iterator
         yield (
             f"The release of {total:,.0f} draws has about {known.found:,} found injections, but"
             f" this file has {found:,}. Remove rows that are there twice or were missed, or"
-            " confirm with --rows 0: (rows=slice(None) in Python)."
+            f" confirm with {EVERY_ROW}."
         )
     elif known and found < 0.995 * known.found:
         yield (

@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 from jaxpdet._support import PathLike, existing_file
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import DrawSamples
+from jaxpdet.injections.cells import Mask
 from jaxpdet.injections.cuts import Cut, checked_cut
 from jaxpdet.injections.draws import DrawLaw
 from jaxpdet.kernels.cosmology import Cosmology
-
-Mask = NDArray[np.bool_]
 
 
 def option(name: str) -> str:
@@ -27,6 +26,7 @@ def option(name: str) -> str:
     return f"--{flag} ({name}={'True' if name == 'ignore_density' else ''} in Python)"
 
 
+EVERY_ROW = "--rows 0: (rows=slice(None) in Python)"
 WITHOUT_DENSITY = (
     f"If one law made every draw, give it as {option('draw')} with {option('ignore_density')}."
 )
@@ -158,7 +158,7 @@ def _range_mask(rows: slice, count: int) -> Mask:
     return mask
 
 
-def _load(path: Any) -> Any:
+def _load(path: PathLike) -> NDArray[Any]:
     file = existing_file(path)
     try:
         return np.array(np.lib.format.open_memmap(file, mode="r"))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ import numpy as np
 
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import DrawSamples
+from jaxpdet.injections.cells import Mask
 from jaxpdet.injections.readers.assembly import Contents, candidates_of
 from jaxpdet.injections.readers.hdf5 import MAX_ROWS, require
-from jaxpdet.injections.readers.options import WITHOUT_DENSITY, Mask, Options, option
+from jaxpdet.injections.readers.options import EVERY_ROW, WITHOUT_DENSITY, Options, option
 from jaxpdet.injections.readers.table_exposure import Stated, table_exposure
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
@@ -118,7 +120,7 @@ def read_samples(file: Path, cosmology: Cosmology, options: Options) -> DrawSamp
     return DrawSamples(_heavier_first(_source_frame(values, cosmology)))
 
 
-def _opened(file: Path, options: Options) -> Any:
+def _opened(file: Path, options: Options) -> AbstractContextManager[Table]:
     expected = (options.columns or {}).values()
     return open_table(file, key=options.key, encoding=options.encoding, expected=expected)
 
@@ -137,7 +139,7 @@ def check_all_are_found(header: Sequence[str]) -> None:
             f"It has the columns {listed(signs, 5)}, so it may hold missed injections too. Say"
             " which rows are found, with --column found=COLUMN, with --far-threshold and --column"
             " far=COLUMN, or with --snr-threshold and --column snr=COLUMN; or if all are, with"
-            " --rows 0: (rows=slice(None) in Python)."
+            f" {EVERY_ROW}."
         )
 
 

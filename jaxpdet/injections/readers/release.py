@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from jaxpdet.errors import InputError
-from jaxpdet.injections.readers.coordinates import Converted
+from jaxpdet.injections.readers.coordinates import MASSES, Converted
 from jaxpdet.injections.readers.hdf5 import Block, Stored, stated_number
 from jaxpdet.injections.readers.options import Options, option
 from jaxpdet.injections.readers.runs import YEAR, Exposure
@@ -15,15 +15,21 @@ class Release:
     """Where a layout keeps things. Text fields name columns.
 
     Attributes:
+        layout: its name, for the provenance.
+        stored: the file's rows.
         exposure: as the file states it.
         columns: those that `convert` reads: both masses, the redshift, then the rest.
+        convert: from a block of those columns to the columns and density of `Campaign`.
         searches: the column of each search. It holds a FAR per year, or if its name starts with
             "ifar_", the inverse.
         usual_searches: those of the file as it was released.
+        weights: a factor for each row, where draws were not spread evenly.
+        distance: the luminosity distance in Mpc, against which the cosmology is checked.
         snr: what decides O1 and O2 rows. Rows below `lowest_snr` were not stored.
         gps_time, run_label: either tells a row's run.
         mixed_runs: those whose draws were made by several laws.
         pads_runs: the stated time runs well past the runs, so theirs is always used instead.
+        has_known_law: one population was drawn, so a file that matches no known law is suspect.
     """
 
     layout: str
@@ -48,8 +54,8 @@ def stated_exposure(stored: Stored, time_name: str, options: Options) -> Exposur
     """From the attributes, or from the caller where those are lost."""
     total, years = options.total_generated, options.observing_time
     own_total = stated_number(stored.holders, "total_generated", given=total)
-    if total and own_total == stored.count(["mass1_source"]):  # overwritten after a cut
-        own_total = None
+    if total and MASSES[0] in stored.names and own_total == stored.count(MASSES[:1]):
+        own_total = None  # overwritten after a cut
     time = stated_number(stored.holders, time_name, given=years)
     own_years = time and time / YEAR
     # Early mixtures of the LVK hold seconds under this name, and people's own copies years.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpdet.errors import InputError
-from jaxpdet.injections.readers.options import Mask, option
+from jaxpdet.injections.cells import Mask
+from jaxpdet.injections.readers.options import option
 from jaxpdet.kernels.quadrature import Floats
 
 DAY = 86_400.0

@@ -1,14 +1,13 @@
 """Tables of counts and of binned VTs."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxpdet._support import as_text
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import as_text, warn
+from jaxpdet.errors import InputError
 from jaxpdet.injections.summaries import BinnedVolumes, FoundCounts
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.quantities.names import simplified
@@ -55,12 +54,10 @@ def _positions(table: Table, spellings: Mapping[str, Sequence[str]]) -> dict[str
                 " and z, with names such as m1_low and z_high."
             )
     if unread := [x for k, x in enumerate(table.header) if x and k not in positions.values()]:
-        warnings.warn(
+        warn(
             f"{table.label}: these columns were not read: {listed(unread)}. If one limits the cells"
             " or gives their threshold, the fit will be wrong. Name such columns like z_low,"
-            " m1_high or far_threshold (per year), and remove the others.",
-            JaxpdetWarning,
-            stacklevel=4,
+            " m1_high or far_threshold (per year), and remove the others."
         )
     return positions
 

@@ -1,14 +1,13 @@
 """The number generated, the time and the runs of a table, whose rows have no times."""
 
 import math
-import warnings
 
 import numpy as np
 
-from jaxpdet.errors import InputError, JaxpdetWarning
-from jaxpdet.injections.agreement import disagreement
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
+from jaxpdet.injections.agreement import disagreement, likely_law
 from jaxpdet.injections.draws import Columns, DrawLaw
-from jaxpdet.injections.readers.assembly import likely_law
 from jaxpdet.injections.readers.options import Options, option
 from jaxpdet.injections.readers.runs import (
     EARLY_SECONDS,
@@ -85,12 +84,10 @@ def _o4_months(years: float) -> tuple[str, ...]:
 
 
 def _warn_of_months(years: float, runs: tuple[str, ...]) -> None:
-    warnings.warn(
+    warn(
         f"{years:.4g} yr is the time of an O4 release, whose draws run past the ends of the run. VT"
         " is right, but pdet would be an average over that time, and 14 % low. To use the time of"
-        f" the run, set {option('run')} to {','.join(runs)}.",
-        JaxpdetWarning,
-        stacklevel=7,
+        f" the run, set {option('run')} to {','.join(runs)}."
     )
 
 
@@ -98,12 +95,10 @@ def _check_one_law(years: float, options: Options) -> None:
     added = [EARLY_SECONDS + RUNS["o3"].seconds, *O4_MONTHS.values()]
     lengths = [GWTC3_SECONDS, *np.cumsum(added)]
     if options.run is None and any(_is_length(seconds, years) for seconds in lengths):
-        warnings.warn(
+        warn(
             f"{years:.4g} yr is the time of a release of several runs, whose draws several laws"
             " made. One law for all gives a wrong VT. Use the file with its own columns only, or"
-            f" choose one run with {option('run')} and its rows with {option('rows')}.",
-            JaxpdetWarning,
-            stacklevel=7,
+            f" choose one run with {option('run')} and its rows with {option('rows')}."
         )
 
 
@@ -122,9 +117,7 @@ def _check_early_runs(found: Columns, log_density: Floats | None, options: Optio
             f" FAR only. Keep the O1 and O2 rows, or set {option('run')} to o3."
         )
     if options.rows is not None and options.run is None:
-        warnings.warn(
+        warn(
             "The chosen rows keep the time of O1, O2 and O3 together. If they are one run's rows,"
-            f" name it with {option('run')}.",
-            JaxpdetWarning,
-            stacklevel=7,
+            f" name it with {option('run')}."
         )

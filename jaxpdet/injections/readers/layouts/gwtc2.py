@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxpdet.injections.readers import endo3
 from jaxpdet.injections.readers.coordinates import MASSES, Converted, without_spins
 from jaxpdet.injections.readers.hdf5 import Block, Stored
+from jaxpdet.injections.readers.layouts import endo3
 from jaxpdet.injections.readers.options import Options
 from jaxpdet.injections.readers.release import Release, stated_exposure
 

@@ -5,7 +5,6 @@ import re
 import numpy as np
 
 from jaxpdet.errors import InputError
-from jaxpdet.injections.readers import endo3, o4
 from jaxpdet.injections.readers.coordinates import (
     CARTESIAN,
     MASSES,
@@ -15,6 +14,7 @@ from jaxpdet.injections.readers.coordinates import (
     from_polar,
 )
 from jaxpdet.injections.readers.hdf5 import Block, Stored
+from jaxpdet.injections.readers.layouts import endo3, o4
 from jaxpdet.injections.readers.options import Options
 from jaxpdet.injections.readers.release import Release, stated_exposure
 from jaxpdet.injections.readers.runs import (
