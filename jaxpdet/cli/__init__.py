@@ -17,9 +17,9 @@ from jaxpdet.errors import JaxpdetError, JaxpdetWarning
 _VERBS = {
     "demo": "simulate a campaign, fit it, and infer a mock population with the fit",
     "models": "list the shipped models, or describe one",
-    "fit": "fit pdet to an injection campaign",
-    "predict": "add a pdet column to a table of binaries",
-    "vt": "sensitive volume and VT at given masses",
+    "fit": "fit the detection probability, pdet, to injections",
+    "predict": "add the detection probability, pdet, to a table of binaries",
+    "vt": "give the sensitive volume, and its product with time (VT), at given masses",
     "network": "make the model of a detector network from its noise curves",
     "download": "fetch a public LVK injection release",
 }

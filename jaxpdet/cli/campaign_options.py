@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from jaxpdet.cli.options import add_table_options, columns_of, cosmology_of, each_once, flag
 from jaxpdet.cli.output import note
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import Campaign, DrawSamples
@@ -13,7 +14,6 @@ from jaxpdet.injections.laws import DRAW_LAWS
 from jaxpdet.injections.readers import read_injections
 from jaxpdet.injections.readers.runs import RUNS
 from jaxpdet.kernels.cosmology import Cosmology
-from jaxpdet.quantities.names import FRAMES
 from jaxpdet.tables.columns import SPIN_CHOICES
 
 _PER_FILE = ("draw", "draw_samples", "rows", "total_generated")
@@ -40,12 +40,6 @@ def _rows(text: str) -> slice | str:
     return text
 
 
-def _column(text: str) -> tuple[str, str | int]:
-    if not (pair := re.fullmatch(r"\s*(\w+)\s*=\s*(\S.*?)\s*", text)):
-        raise argparse.ArgumentTypeError(f"expected NAME=COLUMN, such as found=hit; got {text!r}")
-    return pair[1], int(pair[2]) if pair[2].isdecimal() else pair[2]
-
-
 def _cut(text: str) -> tuple[str, tuple[float | None, ...]]:
     name, _, span = text.partition("=")
     try:
@@ -62,7 +56,8 @@ def add_campaign_options(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="*",
         metavar="FILE",
-        help="an LVK injection release, or a table of injections",
+        help="an LVK injection release, or a table of injections. Several files must be of one"
+        " run, such as its BBH and NSBH campaigns",
     )
     add = parser.add_argument_group(
         "injections", "Give an option marked * once for all files, or once for each."
@@ -71,10 +66,8 @@ def add_campaign_options(parser: argparse.ArgumentParser) -> None:
         "--draw",
         action="append",
         metavar="LAW",
-        help=(
-            f"* the draw law: {', '.join(DRAW_LAWS)} or a JSON file (default: the known law that"
-            " gives the stored densities)"
-        ),
+        help=f"* the distribution that the injections were drawn from: {', '.join(DRAW_LAWS)} or a"
+        " JSON file (default: the known law that gives the stored densities)",
     )
     add(
         "--run",
@@ -82,50 +75,52 @@ def add_campaign_options(parser: argparse.ArgumentParser) -> None:
         action="extend",
         type=_names,
         metavar="RUN",
-        help=f"use only this run, or these with commas: {', '.join(RUNS)}",
+        help=f"use only this observing run, or several with commas between them: {', '.join(RUNS)}",
     )
     add(
         "--searches",
         action="extend",
         type=_names,
         metavar="NAMES",
-        help="exact names, with commas (default: every search in the file)",
+        help="the searches that can find an injection, as the file names them, with commas"
+        " between them: gstlal,mbta (default: all in the file)",
     )
     add(
         "--far-threshold",
         type=float,
         metavar="PER_YEAR",
-        help="found means a lower false-alarm rate (default for a release: 1); models that are"
-        " named follow it",
+        help="an injection is found if its false-alarm rate is below this (default for a release:"
+        " 1). The models of --check, --rescale, --combine and --other-run follow it",
     )
     add(
         "--snr-threshold",
         type=float,
         metavar="SNR",
-        help="found means a higher SNR; in a release, for O1 and O2 only (default there: 10)",
+        help="an injection is found if its signal-to-noise ratio is above this. In a release it"
+        " decides O1 and O2 only (default there: 10)",
     )
     add(
         "--rows",
         action="append",
         type=_rows,
         metavar="ROWS",
-        help=(
-            "* only these rows can count as found: START:STOP, counted from 0 and without STOP, or"
-            " a boolean mask in a .npy file"
-        ),
+        help="* only these rows can count as found: START:STOP, counted from 0 and without STOP,"
+        " or a boolean mask in a .npy file. The others count as missed",
     )
     add(
         "--cut",
         action="append",
         type=_cut,
         metavar="NAME=LOW:HIGH",
-        help="the rows were cut to this range of mass_1_source, mass_2_source or redshift",
+        help="the range of mass_1_source or mass_2_source (Msun), or the highest redshift, that"
+        " the rows were cut to, or are to be. Leave an open end out, as in redshift=:1",
     )
-    add("--ignore-density", action="store_true", help="trust --draw over the stored densities")
-    _add_table_options(parser)
+    add(
+        "--ignore-density",
+        action="store_true",
+        help="take the density of each draw from --draw, and leave the stored one unchecked",
+    )
 
-
-def _add_table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "a campaign of your own, or a release that lost its attributes"
     ).add_argument
@@ -134,54 +129,43 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         type=float,
         metavar="N",
-        help="* the number drawn, before any cut",
+        help="* how many injections were drawn, found or not, before any cut",
     )
-    add("--observing-time", type=float, metavar="YEARS", help="the time that the draws span")
+    add(
+        "--observing-time",
+        type=float,
+        metavar="YEARS",
+        help="the time that the draws were spread over",
+    )
     add(
         "--draw-samples",
         action="append",
         metavar="TABLE",
-        help="* draws taken before any cut, in place of --draw",
+        help="* a table of draws taken before any cut, in place of --draw",
+    )
+    add_table_options(
+        add, SPIN_CHOICES, extras="found, far, snr, weight, prior or log_draw_density"
     )
     add(
-        "--column",
-        action="append",
-        type=_column,
-        metavar="NAME=COLUMN",
-        help=(
-            "where a quantity is, by name or by position from 0; NAME can also be found, far, snr,"
-            " weight, prior or log_draw_density"
-        ),
+        "--H0",
+        type=float,
+        help="the Hubble constant in km/s/Mpc, with --Om0, if no draw law or stored distance"
+        " shows the cosmology (default: the LVK's)",
     )
-    add("--frame", choices=FRAMES, help="of masses whose names do not say")
-    add(
-        "--spins", choices=SPIN_CHOICES, help="take magnitudes to lie along the orbit, or read none"
-    )
-    add("--key", help="the group or dataset of an HDF5 file that holds several tables")
-    add("--encoding", help="of text that is not UTF-8, such as cp1252")
-    add("--H0", type=float, help="km/s/Mpc, if no draw law or stored distance shows the cosmology")
-    add("--Om0", type=float, help="of flat LCDM, with --H0")
+    add("--Om0", type=float, help="the matter density of a flat LCDM universe, with --H0")
 
 
 def _cosmology(arguments: argparse.Namespace) -> Cosmology | None:
     if (arguments.H0 is None) != (arguments.Om0 is None):
         raise InputError("Give --H0 and --Om0 together.")
-    return None if arguments.H0 is None else Cosmology(H0=arguments.H0, Om0=arguments.Om0)
-
-
-def _by_name(arguments: argparse.Namespace, flag: str) -> dict[str, Any] | None:
-    pairs = getattr(arguments, flag) or []
-    if len(dict(pairs)) < len(pairs):
-        raise InputError(f"--{flag} gives one NAME twice.")
-    return dict(pairs) or None
+    return None if arguments.H0 is None else cosmology_of(arguments)
 
 
 def _for_each_file(arguments: argparse.Namespace, name: str) -> list[Any]:
     values, count = getattr(arguments, name) or [None], len(arguments.files)
     if len(values) not in (1, count):
         raise InputError(
-            f"Give --{name.replace('_', '-')} once, or once for each file; got {len(values)} for"
-            f" {count}."
+            f"Give {flag(name)} once, or once for each file; got {len(values)} for {count}."
         )
     return values * count if len(values) == 1 else values
 
@@ -220,8 +204,8 @@ def read_campaigns(arguments: argparse.Namespace) -> list[Campaign]:
         return []
     own = {name: _for_each_file(arguments, name) for name in _PER_FILE}
     shared = {name: getattr(arguments, name) for name in _SHARED}
-    shared |= {"cosmology": _cosmology(arguments), "columns": _by_name(arguments, "column")}
-    shared["cut"] = _by_name(arguments, "cut")
+    shared |= {"cosmology": _cosmology(arguments), "columns": columns_of(arguments) or None}
+    shared["cut"] = each_once("--cut", arguments.cut) or None
     campaigns = []
     for index, file in enumerate(arguments.files):
         chosen = {name: values[index] for name, values in own.items()}

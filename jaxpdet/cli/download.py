@@ -8,10 +8,15 @@ from jaxpdet.injections.download import RELEASES, download_injections
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "name", nargs="?", metavar="NAME", help="the release to fetch; without one, list them"
+        "name",
+        nargs="?",
+        metavar="NAME",
+        help="the release to fetch, such as o3-bbh. Its path is printed. Without a name, the"
+        " releases are listed",
     )
     parser.add_argument(
-        "--folder", help="where to keep it (default: $JAXPDET_CACHE, else the user's cache folder)"
+        "--folder",
+        help="the folder to keep it in (default: $JAXPDET_CACHE, else the user's cache folder)",
     )
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
     add_json_option(parser)

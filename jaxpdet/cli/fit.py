@@ -10,10 +10,11 @@ from jaxpdet import fitting
 from jaxpdet._support import check_writable
 from jaxpdet.cli import fit_tables, summary_options
 from jaxpdet.cli.campaign_options import add_campaign_options, read_campaigns
-from jaxpdet.cli.fit_tables import Result
+from jaxpdet.cli.fit_tables import Checks, Result
 from jaxpdet.cli.models import describe, print_coefficients
+from jaxpdet.cli.options import A_MODEL, given, refuse
 from jaxpdet.cli.output import add_json_option, note, print_json
-from jaxpdet.cli.summary_options import Table
+from jaxpdet.cli.summary_options import CellTable
 from jaxpdet.errors import InputError
 from jaxpdet.fitting.optimiser import MAX_STEPS
 from jaxpdet.injections import Campaign, reweighted
@@ -37,96 +38,137 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", metavar="FILE", help="save the model here, as JSON")
-    parser.add_argument("--name", help="of the model (default: that of the --out file)")
-    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
-    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+    add = parser.add_argument
+    add("--out", metavar="FILE", help="save the model in this JSON file")
+    add("--name", help="the name of the model (default: that of the --out file)")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace the --out file and the figures, if they exist",
+    )
+    add("--quiet", action="store_true", help="show no progress bars")
     add_json_option(parser)
+    _add_fit_options(parser)
+    _add_options_without_a_fit(parser)
+    _add_checks(parser)
+    add_campaign_options(parser)
+    summary_options.add_options(parser)
 
+
+def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     pairs: dict[str, Any] = {"action": "append", "type": _assignment, "metavar": "NAME=VALUE"}
-    add = parser.add_argument_group("the fit").add_argument
+    add = parser.add_argument_group(
+        "the fit", "Repeat --set, --fix, --free and --start for each name."
+    ).add_argument
     add(
         "--form",
         choices=sorted(fittable_forms()),
-        help="default: flexible; with --prior, broadband",
+        help="the formula for pdet (default: flexible; with --prior, a broadband form)",
     )
-    add("--set", **pairs, help="a setting of the form, such as mass_terms=8")
+    add("--set", **pairs, help="change a setting of the form, such as mass_terms=8")
     add("--fix", **pairs, help="hold a coefficient at this value")
     add(
         "--free",
         action="append",
         metavar="NAME",
-        help="fit a coefficient that is held, such as alpha",
+        help="fit a coefficient that the form holds by default, such as alpha",
     )
-    add("--start", **pairs, help="a starting value; none is needed")
-    add("--max-steps", type=int, default=MAX_STEPS, metavar="N", help="default: %(default)s")
+    add("--start", **pairs, help="start a coefficient from this value. None is needed")
+    add(
+        "--max-steps",
+        type=int,
+        default=MAX_STEPS,
+        metavar="N",
+        help="give up if the fit has not converged after N steps (default: %(default)s)",
+    )
     add(
         "--all-devices",
         action="store_true",
         help="share the work among every device that JAX finds",
     )
 
-    group = parser.add_argument_group("models made or checked without a fit")
-    instead = group.add_mutually_exclusive_group().add_argument
-    instead(
-        "--rescale", metavar="MODEL", help="match this model's D0 to the injections' count or VT"
+
+def _add_options_without_a_fit(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "models made or checked without a fit", f"MODEL is {A_MODEL}."
     )
-    instead("--check", metavar="MODEL", help="compare this model, as it is, with the injections")
-    group.add_argument(
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--rescale",
+        metavar="MODEL",
+        help="keep this model's shape, and scale its distances (D0) to give the VT of the"
+        " injections",
+    )
+    add("--check", metavar="MODEL", help="compare this model, as it is, with the injections")
+    add = group.add_argument
+    add(
         "--run-time",
         type=float,
         metavar="YEARS",
-        help="of the rescaled model, where the file's time also covers other runs or downtime",
+        help="the observing time of the rescaled model, where the file's time also covers other"
+        " runs or downtime (default: the file's)",
     )
-    group.add_argument(
+    add(
         "--reference",
         default="o3-bbh",
         metavar="LAW",
         help="injections of an unknown draw law are reweighted to this one (default: %(default)s)",
     )
-    group.add_argument(
+    add(
         "--combine",
         action="append",
         metavar="MODEL",
-        help="join the result with another run by observing time, and save that",
+        help="join the result with this model of another run, each weighted by its observing"
+        " time, and save that. Repeat it for each run",
     )
 
+
+def _add_checks(parser: argparse.ArgumentParser) -> None:
+    count: dict[str, Any] = {"type": int, "nargs": "?", "metavar": "N"}
     add = parser.add_argument_group("checks").add_argument
-    add("--diagnose", action="store_true", help="KS tests of found against predicted injections")
+    add(
+        "--diagnose",
+        action="store_true",
+        help="compare the found injections with those that the model predicts, by a"
+        " Kolmogorov-Smirnov (KS) test in each variable",
+    )
     add(
         "--diagnose-by",
         choices=fitting.VARIABLES,
         metavar="VARIABLE",
-        help="the same in bins of: %(choices)s",
+        help="make those tests in bins of one variable: %(choices)s",
     )
     add(
         "--bootstrap",
-        type=int,
-        nargs="?",
+        **count,
         const=100,
-        metavar="N",
-        help="refit N resampled campaigns (100)",
+        help="repeat the fit on N resampled campaigns, to check its errors (without N: %(const)s)",
     )
     add(
         "--cross-validate",
-        type=int,
-        nargs="?",
+        **count,
         const=5,
-        metavar="K",
-        help="held-out S and KS over K folds (5)",
+        help="split the data into N parts, and test on each part a fit to the others (without N:"
+        " %(const)s)",
     )
     add(
         "--bins",
-        type=int,
-        nargs="?",
+        **count,
         const=14,
-        metavar="N",
-        help="fit dmid and emax in N x N mass bins (14)",
+        help="fit dmid, the distance at which pdet halves, and emax, the pdet of a near binary,"
+        " in each of N by N mass bins (without N: %(const)s)",
     )
-    add("--seed", type=int, default=0, help="of the bootstrap and the folds (default: 0)")
-    add("--report", metavar="DIR", help="write the figures of the paper here")
-    add_campaign_options(parser)
-    summary_options.add_options(parser)
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        help="the random seed of --bootstrap and --cross-validate (default: 0)",
+    )
+    add(
+        "--report",
+        metavar="DIR",
+        help="write figures of the model and its checks to this folder. It needs the plot extra",
+    )
 
 
 def _form(arguments: argparse.Namespace) -> FittableForm:
@@ -142,11 +184,7 @@ def _refuse_early(arguments: argparse.Namespace) -> None:
     """Whatever can be refused before the long work."""
     summary_options.refuse_early(arguments)
     if arguments.rescale or arguments.check:
-        for option in _NEED_A_FIT:
-            if getattr(arguments, option) is not None:
-                raise InputError(
-                    f"--{option.replace('_', '-')} needs a fit, so not --rescale or --check."
-                )
+        refuse(arguments, _NEED_A_FIT, "needs a fit, so not --rescale or --check")
     if arguments.run_time is not None and not arguments.rescale:
         raise InputError("--run-time goes with --rescale.")
     if arguments.rescale and len(arguments.files) > 1:
@@ -179,7 +217,7 @@ def _named(name: str, far_threshold: float | None) -> Model:
 
 
 def _model(
-    arguments: argparse.Namespace, campaigns: list[Campaign], tables: list[Table]
+    arguments: argparse.Namespace, campaigns: list[Campaign], tables: list[CellTable]
 ) -> tuple[Model, Result | None]:
     name = arguments.name or (Path(arguments.out).stem if arguments.out else None)
     if arguments.check:
@@ -201,7 +239,7 @@ def _model(
             prior=load(arguments.prior),
             form=_form(arguments) if arguments.form or arguments.set else None,
             far_threshold=arguments.far_threshold,
-            **summary_options.given(arguments, "drift", "uptime") | common,
+            **given(arguments, "drift", "uptime") | common,
         )
     else:
         result = fitting.fit(
@@ -220,24 +258,24 @@ def _checks(
     model: Model,
     result: Result | None,
     campaigns: list[Campaign],
-) -> dict[str, Any]:
-    checks: dict[str, Any] = {}
+) -> Checks:
+    checks = Checks()
     common = {"seed": arguments.seed, "progress": not arguments.quiet}
     if campaigns and (arguments.diagnose or arguments.check or arguments.report):
-        checks["counts"] = fitting.diagnose(model, campaigns)
+        checks.counts = fitting.diagnose(model, campaigns)
     if arguments.diagnose_by:
-        checks["counts_in_bins"] = fitting.diagnose(model, campaigns, by=arguments.diagnose_by)
+        checks.counts_in_bins = fitting.diagnose(model, campaigns, by=arguments.diagnose_by)
     if arguments.bins is not None:
-        checks["binned"] = fitting.fit_binned(campaigns, bins=arguments.bins)
+        checks.binned = fitting.fit_binned(campaigns, bins=arguments.bins)
     elif arguments.report:
-        checks["binned"] = fitting.fit_binned(campaigns)
+        checks.binned = fitting.fit_binned(campaigns)
     if isinstance(result, fitting.FitResult) and arguments.bootstrap is not None:
         devices: Any = "all" if arguments.all_devices else None
-        checks["bootstrap"] = fitting.bootstrap(
+        checks.bootstrap = fitting.bootstrap(
             result, replicates=arguments.bootstrap, devices=devices, **common
         )
     if result and arguments.cross_validate is not None:
-        checks["cross_validation"] = fitting.cross_validate(
+        checks.cross_validation = fitting.cross_validate(
             result, folds=arguments.cross_validate, **common
         )
     return checks
@@ -269,11 +307,18 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.report is not None:
         from jaxpdet.plots import write_report
 
-        drawn = {name: check for name, check in checks.items() if name != "cross_validation"}
-        files = write_report(model, arguments.report, overwrite=arguments.overwrite, **drawn)
+        files = write_report(
+            model,
+            arguments.report,
+            counts=checks.counts,
+            counts_in_bins=checks.counts_in_bins,
+            binned=checks.binned,
+            bootstrap=checks.bootstrap,
+            overwrite=arguments.overwrite,
+        )
         note(f"Wrote {len(files)} figures to {arguments.report}")
-    if arguments.bins is None:
-        checks.pop("binned", None)
+    if arguments.bins is None:  # they were fitted only for the figure
+        checks.binned = None
     if arguments.json:
         print_json(summary | {"model": describe(final)} | fit_tables.as_data(model, checks))
     else:

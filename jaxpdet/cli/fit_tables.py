@@ -1,16 +1,18 @@
 """What `jaxpdet fit` prints, as tables or as plain data."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jaxpdet.cli.output import print_table
-from jaxpdet.cli.summary_options import Table
+from jaxpdet.cli.summary_options import CellTable
 from jaxpdet.fitting import (
     BinnedFit,
     Bootstrap,
     CellCheck,
+    CrossValidation,
     CumulativeCounts,
     FitResult,
     SummaryFit,
@@ -25,6 +27,17 @@ _BIN_FIELDS = ("found", "dmid", "dmid_error", "emax", "emax_error")
 
 
 Result = FitResult | SummaryFit
+
+
+@dataclass
+class Checks:
+    """Those that were asked for."""
+
+    counts: list[CumulativeCounts] = field(default_factory=list)
+    counts_in_bins: list[CumulativeCounts] = field(default_factory=list)
+    binned: BinnedFit | None = None
+    bootstrap: Bootstrap | None = None
+    cross_validation: CrossValidation | None = None
 
 
 def _cell_rows(checks: Iterable[CellCheck]) -> list[dict[str, Any]]:
@@ -52,7 +65,7 @@ def _print_cells(rows: list[dict[str, Any]], label: str = "") -> None:
 
 
 def summary(
-    model: Model, result: Result | None, campaigns: list[Campaign], tables: list[Table]
+    model: Model, result: Result | None, campaigns: list[Campaign], tables: list[CellTable]
 ) -> dict[str, Any]:
     if isinstance(result, SummaryFit):
         numbers = {"status": "converged", "steps": result.steps, "drawn": dict(result.drawn)}
@@ -116,22 +129,22 @@ def _bin_rows(binned: BinnedFit) -> list[dict[str, Any]]:
     ]
 
 
-def as_data(model: Model, checks: dict[str, Any]) -> dict[str, Any]:
+def as_data(model: Model, checks: Checks) -> dict[str, Any]:
     data: dict[str, Any] = {}
-    if counts := checks.get("counts", []) + checks.get("counts_in_bins", []):
+    if counts := checks.counts + checks.counts_in_bins:
         data["ks_tests"] = _ks_rows(counts)
-    if binned := checks.get("binned"):
+    if binned := checks.binned:
         shared = ("alpha", "gamma", "gamma_error", "delta", "delta_error", "score")
         data["binned"] = {name: getattr(binned, name) for name in shared} | {
             "bins": _bin_rows(binned)
         }
-    if resampled := checks.get("bootstrap"):
+    if resampled := checks.bootstrap:
         data["bootstrap"] = {
             "errors": resampled.errors,
             "names": model.coefficient_names,
             "samples": resampled.samples,
         }
-    if validation := checks.get("cross_validation"):
+    if validation := checks.cross_validation:
         names = ("score", "fold_scores", "p_values")
         data["cross_validation"] = {name: getattr(validation, name) for name in names}
         if validation.cells:
@@ -177,8 +190,8 @@ def _print_bootstrap(model: Model, resampled: Bootstrap) -> None:
     )
 
 
-def print_checks(model: Model, checks: dict[str, Any]) -> None:
-    if counts := checks.get("counts", []) + checks.get("counts_in_bins", []):
+def print_checks(model: Model, checks: Checks) -> None:
+    if counts := checks.counts + checks.counts_in_bins:
         print()
         print_table(
             ["variable", "within", "KS statistic", "p-value"],
@@ -192,11 +205,11 @@ def print_checks(model: Model, checks: dict[str, Any]) -> None:
                 for c in counts
             ),
         )
-    if "binned" in checks:
-        _print_binned(checks["binned"])
-    if "bootstrap" in checks:
-        _print_bootstrap(model, checks["bootstrap"])
-    if validation := checks.get("cross_validation"):
+    if checks.binned:
+        _print_binned(checks.binned)
+    if checks.bootstrap:
+        _print_bootstrap(model, checks.bootstrap)
+    if validation := checks.cross_validation:
         _print_cells(_cell_rows(validation.cells), "Held out, ")
     if validation and validation.p_values:
         print(f"\nHeld-out S = {validation.score:.1f}")

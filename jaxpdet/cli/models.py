@@ -6,35 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from jaxpdet.cli.options import add_threshold_option, named_model
 from jaxpdet.cli.output import add_json_option, print_json, print_table
 from jaxpdet.errors import InputError
 from jaxpdet.model.coefficients import flatten
 from jaxpdet.model.forms.network import Simulated
 from jaxpdet.model.model import Model
-from jaxpdet.model.shipped import RECOMMENDED, frozen_names, load, shipped_model
+from jaxpdet.model.shipped import RECOMMENDED, frozen_names, shipped_model
 
 _MOST_SHOWN = 250  # a catalogue or a simulated network has more coefficients
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "model", nargs="?", help="a shipped name or a saved fit, to describe in full"
+        "model",
+        nargs="?",
+        help="a shipped name or the JSON file of a saved fit, whose origin, domain and"
+        " coefficients are shown. Without one, the shipped models are listed",
     )
     add_threshold_option(parser)
     add_json_option(parser)
-
-
-def add_threshold_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--far-threshold",
-        type=float,
-        metavar="PER_YEAR",
-        help="the model for this false-alarm rate, from 0.01 to 10 (default: that of its fit)",
-    )
-
-
-def named_model(arguments: argparse.Namespace) -> Model:
-    return load(arguments.model, far_threshold=arguments.far_threshold)
 
 
 def describe(model: Model) -> dict[str, Any]:

@@ -26,39 +26,74 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="NAME=FILE",
-        help=f"a site and its noise curve; repeat it. Known sites: {', '.join(SITES)}",
+        help="a detector, and a table of its noise: frequency in Hz, and strain per root Hz or"
+        f" its square. Repeat it for each. NAME is a known site ({', '.join(SITES)}), or that of a"
+        " --site-degrees",
     )
-    add("--snr-threshold", type=float, help="on the network SNR")
-    add("--observing-time", type=float, metavar="YEARS", help="downtime included")
-    add("--out", metavar="FILE", help="where to save the model. Without it, only ranges are shown")
-    add("--optimal-snr", action="store_true", help="leave noise out of the SNR")
-    add("--min-detectors", type=int, default=1, help="how many must be observing (default: 1)")
+    add(
+        "--snr-threshold",
+        type=float,
+        metavar="SNR",
+        help="a binary is found if the network's signal-to-noise ratio is above this. A model"
+        " needs it",
+    )
+    add(
+        "--observing-time",
+        type=float,
+        metavar="YEARS",
+        help="the length of the run, downtime included. A model needs it",
+    )
+    add(
+        "--out",
+        metavar="FILE",
+        help="make the model, and save it in this JSON file. Without it, only each detector's"
+        " range is shown",
+    )
+    add(
+        "--optimal-snr",
+        action="store_true",
+        help="leave noise out of the SNR. By default it is the SNR that is observed in Gaussian"
+        " noise",
+    )
+    add(
+        "--min-detectors",
+        type=int,
+        default=1,
+        metavar="N",
+        help="nothing is found while fewer than N detectors observe (default: 1)",
+    )
     add(
         "--lowest-frequency",
         type=float,
         metavar="HZ",
-        help="default: where each curve starts, or 10 for a measured spectrum that starts near 0",
+        help="where the signals start to count (default: where each curve starts, or 10 for a"
+        " measured spectrum that starts near 0)",
     )
     for flag, value, meaning in (
         ("--duty-factor", "SHARE", "the share of the time that a detector observes (default: 1)"),
-        ("--noise-kind", "KIND", f"{' or '.join(KINDS)}, where a file's numbers do not tell"),
-        ("--noise-column", "COLUMN", "by name or position from 0, where a file has several"),
-        ("--key", "KEY", "the dataset of an HDF5 file that holds several"),
+        ("--noise-kind", "KIND", f"{' or '.join(KINDS)}, where a file's numbers do not tell which"),
+        ("--noise-column", "COLUMN", "the column of the noise, by header or by position from 0"),
+        ("--key", "KEY", "the dataset of the noise, in an HDF5 file that holds several"),
     ):
-        add(flag, action="append", metavar=f"[NAME=]{value}", help=f"{meaning}; for one or all")
+        meaning += ". With NAME= it is for that detector, and without it for all others"
+        add(flag, action="append", metavar=f"[NAME=]{value}", help=meaning)
     add(
         "--site-degrees",
         action="append",
         metavar="NAME=LAT,LON,X,Y",
-        help="a site of your own: latitude, east longitude, and the bearing of each arm clockwise "
-        "from north. Add ,triangle for three interferometers",
+        help="a site of your own, in degrees: latitude, east longitude, and the bearing of each"
+        " arm clockwise from north. Add ,triangle for three interferometers",
     )
-    add("--name", help="of the model (default: that of the file)")
+    add("--name", help="the name of the model (default: that of the --out file)")
     add(
-        "--binaries", type=int, default=BINARIES, help="how many to simulate (default: %(default)s)"
+        "--binaries",
+        type=int,
+        default=BINARIES,
+        metavar="N",
+        help="how many binaries to simulate. Fewer are quicker and rougher (default: %(default)s)",
     )
-    add("--seed", type=int, default=0, help="of the simulation (default: 0)")
-    add("--overwrite", action="store_true", help="replace an existing file")
+    add("--seed", type=int, default=0, help="the random seed of the simulation (default: 0)")
+    add("--overwrite", action="store_true", help="replace the --out file if it exists")
     add_json_option(parser)
 
 

@@ -11,14 +11,19 @@ from typing import Any
 import numpy as np
 
 from jaxpdet._support import check_writable, progress_bar
-from jaxpdet.cli.models import named_model
+from jaxpdet.cli.options import (
+    add_model_options,
+    add_table_options,
+    columns_of,
+    cosmology_of,
+    named_model,
+)
 from jaxpdet.cli.output import note, print_json
 from jaxpdet.cli.predict_output import output
-from jaxpdet.cli.vt import add_model_options, cosmology_of
 from jaxpdet.errors import InputError
 from jaxpdet.model.inputs import DISTANCES
 from jaxpdet.population.forecast.prediction import SPINS, Predicted, Request
-from jaxpdet.quantities.names import FRAMES, angles_among, quantity_of, simplified
+from jaxpdet.quantities.names import angles_among, quantity_of, simplified
 from jaxpdet.tables.base import Table, listed
 from jaxpdet.tables.columns import Choice
 from jaxpdet.tables.reading import open_table
@@ -27,67 +32,55 @@ _ADDED = {"pdet": "pdet", "sensitive_volume": "sensitive_volume_gpc3"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "table", help="CSV, TSV or columns of text, also compressed; HDF5, Parquet, FITS, npz"
+    add = parser.add_argument
+    add(
+        "table",
+        help="a table with one binary a row: text (CSV, TSV or columns, also compressed), HDF5,"
+        " Parquet, FITS or npz",
     )
     add_model_options(parser)
 
-    without = parser.add_argument_group("for a table with no redshift")
-    either = without.add_mutually_exclusive_group()
-    either.add_argument("--redshift", type=float, help="put every binary at this redshift")
-    either.add_argument(
+    group = parser.add_argument_group("for a table with no redshift")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--redshift", type=float, metavar="Z", help="put every binary at this redshift")
+    add(
         "--sensitive-volume",
         action="store_true",
         help="give each row's sensitive volume in Gpc^3, in place of pdet",
     )
 
-    reading = parser.add_argument_group("reading the table")
-    reading.add_argument(
-        "--column",
-        action="append",
-        default=[],
-        metavar="NAME=COLUMN",
-        help="where a quantity is, by header or by position from 0: redshift=zm or weight=4;"
-        " NAME may end in the column's unit: luminosity_distance_Gpc=d",
+    add = parser.add_argument_group("reading the table").add_argument
+    add_table_options(add, SPINS, extras="weight, for a weighted total")
+    add(
+        "--keep-blank",
+        action="store_true",
+        help="give a row with a blank cell an empty result, in place of an error",
     )
-    reading.add_argument("--frame", choices=FRAMES, help="of masses whose names do not say")
-    reading.add_argument(
-        "--spins",
-        choices=SPINS,
-        help="take spins with no tilts to lie along the orbit, ignore spins, or average over tilts",
-    )
-    reading.add_argument("--key", help="the table to read in an HDF5, FITS or npz file")
-    reading.add_argument("--encoding", help="of text that is not UTF-8, such as cp1252")
-    reading.add_argument(
-        "--keep-blank", action="store_true", help="give a row with a blank cell an empty result"
-    )
-    reading.add_argument(
+    add(
         "--every-row",
         action="store_true",
-        help="take every row for a merger, whatever its population-synthesis code says",
+        help="take every row for a merger. By default a row gets 0 if its population-synthesis"
+        " code does not count it as one",
     )
 
-    writing = parser.add_argument_group("output")
-    writing.add_argument("--out", metavar="FILE", help="a .csv, .csv.gz, .parquet or .h5")
-    writing.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
-    writing.add_argument("--out-column", metavar="NAME", help="the name of the new column")
-    writing.add_argument(
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--out",
+        metavar="FILE",
+        help="write the table to this .csv, .csv.gz, .parquet or .h5 file (default: CSV on"
+        " standard output)",
+    )
+    add("--overwrite", action="store_true", help="replace the --out file if it exists")
+    add(
+        "--out-column",
+        metavar="NAME",
+        help="the name of the new column (default: pdet, or sensitive_volume_gpc3)",
+    )
+    add(
         "--json",
         action="store_true",
-        help="print the counts and totals as JSON; the table is then written only with --out",
+        help="print the counts and totals as JSON. The table is then written only with --out",
     )
-
-
-def _mapping(pairs: list[str]) -> dict[str, str | int]:
-    columns: dict[str, str | int] = {}
-    for pair in pairs:
-        name, _, column = (part.strip() for part in pair.partition("="))
-        if not name or not column:
-            raise InputError(f"Expected --column NAME=COLUMN, such as redshift=zm; got {pair!r}.")
-        if name in columns:
-            raise InputError(f"--column gives {name} twice.")
-        columns[name] = int(column) if column.isdecimal() else column
-    return columns
 
 
 @dataclass
@@ -126,15 +119,12 @@ class _Totals:
 
 
 def _say_what_is_read(table: Table, choice: Choice) -> None:
-    read = [
-        (name if table.header[position] == name else f"{name} from {table.header[position]!r}")
-        + (
-            f" in {unit}"
-            if (unit := table.units.get(table.header[position], "").strip("-"))
-            else ""
-        )
-        for name, position in choice.positions.items()
-    ]
+    def source_of(name: str, column: str) -> str:
+        source = name if column == name else f"{name} from {column!r}"
+        unit = table.units.get(column, "").strip("-")
+        return f"{source} in {unit}" if unit else source
+
+    read = [source_of(name, table.header[at]) for name, at in choice.positions.items()]
     spins = choice.spins
     if not any(name.startswith(("a_", "chi_", "spin_")) for name in choice.positions):
         spins = "zero"
@@ -189,7 +179,7 @@ def run(arguments: argparse.Namespace) -> None:
     _check_not_the_input(arguments)
     if arguments.out:
         check_writable(arguments.out, overwrite=arguments.overwrite)
-    columns, totals = _mapping(arguments.column), _Totals()
+    columns, totals = columns_of(arguments), _Totals()
     added = arguments.out_column or _ADDED[request.quantity]
     writes = bool(arguments.out) or not arguments.json
     with open_table(

@@ -6,64 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from jaxpdet.cli.models import add_threshold_option, named_model
+from jaxpdet.cli.options import add_model_options, cosmology_of, flag, named_model
 from jaxpdet.cli.output import add_json_option, note, print_json, print_table
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model import inputs
 from jaxpdet.population.forecast.prediction import NOTABLE_SHARE
 from jaxpdet.population.forecast.volume import checked_integral, volume_and_outside_kernel
 
 _BINARY = {
-    "mass_1_source": "source-frame mass in Msun",
-    "mass_2_source": "that of the other body",
-    "chi_eff": "effective spin (default: 0)",
-    "chi_p": "precessing spin, for a model that needs it",
+    "mass_1_source": "the source-frame mass of one body, in Msun",
+    "mass_2_source": "the source-frame mass of the other body, in Msun",
+    "chi_eff": "the effective spin along the orbital axis, from -1 to 1 (default: 0)",
+    "chi_p": "the spin in the orbital plane, from 0 to 1, for a model that depends on it",
 }
-
-
-def add_model_options(parser: argparse.ArgumentParser) -> None:
-    """The options that `predict` shares."""
-    parser.add_argument(
-        "--model", required=True, help="a shipped name (see `jaxpdet models`) or a saved fit"
-    )
-    add_threshold_option(parser)
-    parser.add_argument(
-        "--kappa",
-        type=float,
-        help="for a sensitive volume: the merger rate grows as (1 + z)^kappa (default: 0)",
-    )
-    parser.add_argument(
-        "--z-max",
-        type=float,
-        help="where a sensitive volume ends (default: 3, or the model's range if that is more)",
-    )
-    usual = Cosmology()
-    parser.add_argument(
-        "--H0", type=float, default=usual.H0, help="km/s/Mpc (default: %(default)s)"
-    )
-    parser.add_argument(
-        "--Om0", type=float, default=usual.Om0, help="of flat LCDM (default: %(default)s)"
-    )
-
-
-def cosmology_of(arguments: argparse.Namespace) -> Cosmology:
-    return Cosmology(H0=arguments.H0, Om0=arguments.Om0)
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, meaning in _BINARY.items():
         parser.add_argument(
-            _flag(name),
+            flag(name),
             type=float,
             nargs="+",
             required=name.startswith("mass"),
             metavar="MSUN" if name.startswith("mass") else "SPIN",
-            help=f"{meaning}; one value, or one for each binary",
+            help=f"{meaning}. Give one value, or one for each binary",
         )
     add_model_options(parser)
     add_json_option(parser)
@@ -74,7 +40,7 @@ def _binaries(arguments: argparse.Namespace) -> dict[str, Any]:
     given["chi_eff"] = given["chi_eff"] or [0.0]
     given = {name: values for name, values in given.items() if values}
     if len({len(values) for values in given.values()} - {1}) > 1:
-        counts = ", ".join(f"{len(values)} for {_flag(name)}" for name, values in given.items())
+        counts = ", ".join(f"{len(values)} for {flag(name)}" for name, values in given.items())
         raise InputError(f"Expected one value, or one for each binary; got {counts}.")
     inputs.check_values({name: np.squeeze(values) for name, values in given.items()})
     return dict(zip(given, np.broadcast_arrays(*given.values()), strict=True))
