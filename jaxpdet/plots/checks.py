@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpdet.fitting import BinnedFit, CumulativeCounts
 from jaxpdet.kernels.binary import chirp_mass
-from jaxpdet.plots.style import LABELS, Figure, panels, pyplot
+from jaxpdet.plots.style import LABELS, Figure, label_masses, panels, pyplot
 
 _FEWEST_SHOWN = 30  # emptier bins have error bars that hide the rest
 _KS_95 = 1.358
@@ -27,19 +27,11 @@ def binned_results(binned: BinnedFit) -> Figure:
         binned.edges, binned.edges, np.where(shown, binned.dmid / reach, np.nan).T
     )
     figure.colorbar(mesh, label=LABELS["reduced_dmid"])
-    axes[0].set(
-        xscale="log",
-        yscale="log",
-        xlabel=r"source $m_1$ ($M_\odot$)",
-        ylabel=r"source $m_2$ ($M_\odot$)",
-    )
+    label_masses(axes[0], "source")
 
     mass_1, mass_2 = binned.mass_1_detector[shown], binned.mass_2_detector[shown]
     for axis, name, unit in ((axes[1], "dmid", reach[shown]), (axes[2], "emax", 1.0)):
-        values, errors = (
-            getattr(binned, name)[shown] / unit,
-            getattr(binned, f"{name}_error")[shown] / unit,
-        )
+        values, errors = (getattr(binned, x)[shown] / unit for x in (name, f"{name}_error"))
         axis.errorbar(mass_1 + mass_2, values, errors, fmt="none", color="0.75", zorder=0)
         dots = axis.scatter(mass_1 + mass_2, values, c=mass_2 / mass_1, s=18, vmin=0, vmax=1)
         axis.set(xscale="log", xlabel=LABELS["total_mass_detector"])

@@ -1,12 +1,10 @@
 """The posterior of a population: its distributions with their bands, and its predictive checks."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.plots.style import LABELS, Figure, panels
+from jaxpdet.plots.style import LABELS, Axes, Figure, panels
 from jaxpdet.population.forecast.marginals import MarginalRates
 from jaxpdet.population.forecast.predictive import PredictiveCheck
 
@@ -68,14 +66,14 @@ def _check(given: object, kind: type, method: str, probability: float) -> None:
         raise InputError(f"probability must lie between 0 and 1; got {probability}.")
 
 
-def _grid(count: int, title: str) -> tuple[Figure, Any]:
+def _grid(count: int, title: str) -> tuple[Figure, list[Axes]]:
     figure, axes = panels(-(-count // 3), 3, title)
     for spare in axes[count:]:
         spare.remove()
     return figure, axes
 
 
-def _band(axis: Any, grid: Floats, curves: Floats, probability: float, label: str = "") -> Floats:
+def _band(axis: Axes, grid: Floats, curves: Floats, probability: float, label: str = "") -> Floats:
     band = np.quantile(curves, 0.5 + probability * np.array([-0.5, 0, 0.5]), axis=0)
     low, median, high = band
     (line,) = axis.plot(grid, median, label=label)

@@ -1,15 +1,20 @@
 """What the figures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpdet._support import import_extra
 from jaxpdet.model.model import Model
 
 pyplot = import_extra("matplotlib.pyplot", extra="plot")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:
+    Axes, Figure = pyplot.Axes, pyplot.Figure
 
-Figure = Any
 # The median for isotropic spins of uniform magnitude. Only a precessing model depends on it.
 TYPICAL_CHI_P = 0.45
 LABELS = {
@@ -33,12 +38,12 @@ LABELS = {
 }
 
 
-def panels(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
-    """A figure and its axes, in a flat array."""
+def panels(rows: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, row by row."""
     size = (4.4 * columns + 0.8, 3.4 * rows + 0.4)
     figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     figure.suptitle(title)
-    return figure, axes.ravel()
+    return figure, list(axes.flat)
 
 
 def titled(model: Model, subject: str) -> str:
@@ -46,12 +51,23 @@ def titled(model: Model, subject: str) -> str:
     return f"{model.name}: {subject}{precession}"
 
 
-def binaries(total_mass: Any, mass_ratio: Any = 1.0, chi_eff: Any = 0.0) -> dict[str, Any]:
-    """Keywords for `Model.dmid` and its kin, from the detector-frame total mass."""
-    primary = np.asarray(total_mass) / (1 + np.asarray(mass_ratio))
+def binaries(
+    total_mass: ArrayLike, mass_ratio: ArrayLike = 1.0, chi_eff: ArrayLike = 0.0
+) -> dict[str, Any]:
+    """Keywords for `Model.dmid` and its kin, from the detector-frame total mass.
+
+    They are broadcast, so that every curve of one length shares one compilation.
+    """
+    total, ratio, chi_eff = np.broadcast_arrays(total_mass, mass_ratio, chi_eff)
     return {
-        "mass_1_detector": primary,
-        "mass_2_detector": primary * mass_ratio,
+        "mass_1_detector": total / (1 + ratio),
+        "mass_2_detector": total / (1 + ratio) * ratio,
         "chi_eff": chi_eff,
         "chi_p": TYPICAL_CHI_P,
     }
+
+
+def label_masses(axis: Axes, frame: str) -> None:
+    """Logarithmic axes of the two masses."""
+    first, second = (rf"{frame} $m_{body}$ ($M_\odot$)" for body in "12")
+    axis.set(xscale="log", yscale="log", xlabel=first, ylabel=second)
