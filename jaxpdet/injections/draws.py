@@ -16,10 +16,12 @@ Columns = Mapping[str, Floats]
 _TABLE_POINTS = 2**14 + 1
 
 
-def _inverse_cdf(grid: Floats, density: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+def _quantiles(grid: Floats, density: Callable[[Floats], Floats], uniform: Floats) -> Floats:
     cumulative = np.cumsum(density((grid[1:] + grid[:-1]) / 2) * np.diff(grid))
     cumulative = np.concatenate([[0.0], cumulative / cumulative[-1]])
-    return lambda uniform: np.interp(uniform, cumulative, grid)
+    order, values = np.argsort(uniform, axis=None), np.empty(uniform.size)
+    values[order] = np.interp(uniform.take(order), cumulative, grid)  # quicker when they rise
+    return values.reshape(uniform.shape)
 
 
 def _power_integral(slope: float, low: float, high: Floats) -> Floats:
@@ -65,9 +67,9 @@ class SpinLaw:
         a, cos_tilt = self.maximum * for_magnitude, 2 * for_tilt - 1
         if self.falloff:
             grid = np.linspace(0, self.maximum, _TABLE_POINTS)
-            a = _inverse_cdf(grid, self.magnitude_density)(for_magnitude)
+            a = _quantiles(grid, self.magnitude_density, for_magnitude)
         if self.aligned_fraction:
-            cos_tilt = _inverse_cdf(np.linspace(-1, 1, _TABLE_POINTS), self.tilt_density)(for_tilt)
+            cos_tilt = _quantiles(np.linspace(-1, 1, _TABLE_POINTS), self.tilt_density, for_tilt)
         return a, np.where(cos_tilt < 0, -1.0, 1.0) if self.axial else cos_tilt
 
 
@@ -236,9 +238,9 @@ class DrawLaw:
         uniform = np.random.default_rng(seed).random((7, count))
         masses = np.geomspace(self.mass_1_edges[0], self.mass_1_edges[-1], _TABLE_POINTS)
         redshifts = self.z_max * np.linspace(0, 1, _TABLE_POINTS) ** 2
-        mass_1 = _inverse_cdf(masses, self._primary_shape)(uniform[0])
+        mass_1 = _quantiles(masses, self._primary_shape, uniform[0])
         return {
             "mass_1_source": mass_1,
             "mass_2_source": self._mass_2_from_uniform(uniform[1], mass_1),
-            "redshift": _inverse_cdf(redshifts, self._redshift_shape)(uniform[2]),
+            "redshift": _quantiles(redshifts, self._redshift_shape, uniform[2]),
         } | self._spins_from_uniform(uniform[3:])
