@@ -32,9 +32,15 @@ class DensityError(InputError):
 class DrawSamples:
     """Samples of a draw law, taken before any cut, in place of a formula for it.
 
+    Give it to a `Campaign` as `draw`. Its length is the number of samples.
+
     Attributes:
-        rows: columns like those of `Campaign.found`.
-        is_found: set by `Campaign.from_all_draws`, where the samples are the campaign itself.
+        rows: a dict with the same columns as `Campaign.found`, each of shape (samples,).
+        is_found: leave it out. `Campaign.from_all_draws`, whose samples are the campaign itself,
+            sets it to a boolean for each.
+
+    Raises:
+        InputError: if a column is missing or has an impossible value.
     """
 
     rows: Columns
@@ -49,13 +55,20 @@ class DrawSamples:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Candidates:
-    """Injections with their false-alarm rates: the found ones, and those that narrowly are not.
+    """Injections with their false-alarm rates (FARs): the found ones, and the near misses.
+
+    From them a fit learns how pdet changes with the threshold. `read_injections` makes them for a
+    file that has FARs.
 
     Attributes:
-        rows: columns like those of `Campaign.found`.
-        far: the lowest FAR of each, per year. None need be above 10, or `far_threshold` if more.
-        far_threshold: that below which the campaign calls an injection found.
-        weights: like those of `Campaign`.
+        rows: a dict with the same columns as `Campaign.found`, each of shape (candidates,).
+        far: the lowest FAR that any search gave each, per year. Injections with a FAR above both 10
+            and `far_threshold` can be left out.
+        far_threshold: the FAR below which the campaign calls an injection found, per year.
+        weights: a factor for each, as in `Campaign`, or None if all are 1.
+
+    Raises:
+        InputError: if a value is impossible, or no FAR is below the threshold.
     """
 
     rows: Columns
@@ -74,22 +87,34 @@ class Candidates:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Campaign:
-    """The found injections of a campaign. Its length is their number.
+    """An injection campaign: the simulated signals that searches found, and how all were drawn.
+
+    It is what `jaxpdet.fit` takes. `read_injections` makes one from a file; from arrays, call this
+    class. Its length is the number of found injections. It keeps read-only copies of the arrays.
 
     Attributes:
-        found: the columns `mass_1_source` (the heavier), `mass_2_source` and `redshift`, and
-            spins in any form that `Model.pdet` takes.
+        found: a dict of columns, each of shape (found,): `mass_1_source` (the heavier) and
+            `mass_2_source` in Msun, `redshift`, and spins in any form that `Model.pdet` takes.
         total_generated: how many were drawn, before any cut. Never the number of stored rows.
         observing_time: the years that the draws were spread over.
-        draw: a `DrawLaw` or its name, `DrawSamples`, or None if unknown. A fit needs it.
-        log_draw_density: ln of each found row's density in (mass_1_source, mass ratio, redshift)
-            and its spin columns. Reweighting needs it. It is checked against a `DrawLaw`, or
-            computed from one.
-        weights: a factor for each found row, where draws were not spread evenly in time.
-        cosmology: what turned redshift into distance. By default that of the draw law.
-        provenance: plain data that is stored with a fit: the file, searches and thresholds.
-            "runs" lists the observing runs; "fit_instead" says what to fit if `draw` is None.
-        candidates: where FARs are known. They give a fit its dependence on the threshold.
+        draw: the distribution that they were drawn from: a `DrawLaw` or its name, `DrawSamples`,
+            or None if unknown. A fit needs it.
+        log_draw_density: ln of that distribution's density at each found row, in `mass_1_source`
+            (Msun), the mass ratio m2 / m1, `redshift` and the spin columns. Reweighting needs it.
+            It is checked against a `DrawLaw`, or computed from one.
+        weights: a factor for each found row, where draws were not spread evenly in time. None
+            means that all are 1.
+        cosmology: the `Cosmology` that turned redshift into distance. By default that of the draw
+            law, or else the LVK's.
+        provenance: a dict of plain data that is stored with a fit: the file, searches and
+            thresholds. "runs" lists the observing runs; "fit_instead" says what to fit if `draw`
+            is None.
+        candidates: `Candidates`, where false-alarm rates are known. They give a fit its dependence
+            on the threshold.
+
+    Raises:
+        InputError: if a value is impossible, if the law cannot have drawn the rows or does not give
+            their density, or if the samples of the draw seem to have passed a cut.
     """
 
     found: Columns
@@ -163,8 +188,19 @@ class Campaign:
     ) -> Self:
         """A campaign that stored every draw, found or missed, and so needs no draw law.
 
-        `total_generated` must be stated, and equal the number of rows: after any cut, a sum over
-        the rows falls short of the expected count. `details` are the other attributes.
+        Args:
+            draws: a dict with the columns of `found`, each of shape (draws,).
+            is_found: a boolean for each draw.
+            total_generated: how many were drawn. It must equal the number of rows: after any cut, a
+                sum over the rows falls short of the expected count.
+            **details: `observing_time` in years, and any other attribute but `draw`.
+                `log_draw_density` then has a value for each draw.
+
+        Returns:
+            A `Campaign` whose `draw` is the `DrawSamples` of all the rows.
+
+        Raises:
+            InputError: if rows are missing, or have weights other than 1.
         """
         mask = np.array(is_found)
         samples = DrawSamples(draws, mask)
@@ -180,7 +216,7 @@ class Campaign:
 
     @property
     def row_weights(self) -> Floats:
-        """`weights`, or ones."""
+        """The weight of each found row, of shape (found,): `weights`, or ones if that is None."""
         return np.ones(len(self)) if self.weights is None else self.weights
 
     def __len__(self) -> int:

@@ -81,16 +81,25 @@ class DownloadError(JaxpdetError, OSError):
 def download_injections(
     name: str, *, folder: PathLike | None = None, progress: bool = False
 ) -> Path:
-    """The path of an LVK injection release, which is fetched unless it is there already.
+    """Fetch a public LVK injection release from Zenodo, unless it is there already.
 
     The file is checked against its MD5 sum, or where none is on record, for being a whole HDF5
     file. It gets its name only after that check, and never replaces another file. A busy
     server is tried again, and a download that broke off is continued, also by a later call.
 
     Args:
-        name: such as "o3-bbh" or "o4ab". `jaxpdet download` lists them.
-        folder: by default the one named by JAXPDET_CACHE, else the user's cache folder.
+        name: such as "o3-bbh" (89 MB) or "o4ab" (2.9 GB). `jaxpdet download` lists them.
+        folder: where to keep it. By default the folder that the environment variable
+            `JAXPDET_CACHE` names, or else the user's cache folder.
         progress: show a bar on standard error.
+
+    Returns:
+        The path of the file, for `read_injections`.
+
+    Raises:
+        InputError: if the name is unknown, or another file is in the release's place.
+        JaxpdetError: if the file does not arrive whole, or there is no room for it. This error is
+            also an `OSError`.
     """
     from platformdirs import user_cache_dir
 

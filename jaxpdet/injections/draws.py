@@ -31,13 +31,19 @@ def _power_integral(slope: float, low: float, high: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class SpinLaw:
-    """The spin of one body. By default isotropic, with a uniform magnitude.
+    """How a `DrawLaw` draws the spin of one body. By default isotropic, with a uniform magnitude.
+
+    The magnitude a is dimensionless. The tilt is the angle between the spin and the orbital axis.
 
     Attributes:
-        maximum: the largest magnitude.
-        falloff: the density of the magnitude a is proportional to exp(-falloff a^2).
-        aligned_fraction: this share of tilts follows (1 + cos tilt)^3 / 4; the rest is isotropic.
+        maximum: the largest magnitude, at most 1.
+        falloff: the density of the magnitude is proportional to `exp(-falloff * a**2)`.
+        aligned_fraction: this share of the cosines of the tilt has the density
+            `(1 + cos_tilt)**3 / 4`. The rest is isotropic.
         axial: every spin lies along the orbital axis, either way with equal probability.
+
+    Raises:
+        InputError: if a number is out of its range, or an axial law has an `aligned_fraction`.
     """
 
     maximum: float = 0.998
@@ -56,10 +62,12 @@ class SpinLaw:
             raise InputError("An axial spin law has no tilts, so it takes no aligned_fraction.")
 
     def magnitude_density(self, a: Floats) -> Floats:
+        """The probability density at magnitudes `a` from 0 to `maximum`, in the shape of `a`."""
         nodes, weights = gauss_legendre(32, 0, self.maximum)
         return np.exp(-self.falloff * a**2) / (weights @ np.exp(-self.falloff * nodes**2))
 
     def tilt_density(self, cos_tilt: Floats) -> Floats:
+        """The probability density at `cos_tilt` from -1 to 1, in its shape. Not for axial spins."""
         return (1 - self.aligned_fraction) / 2 + self.aligned_fraction * (1 + cos_tilt) ** 3 / 4
 
     def _from_uniform(self, for_magnitude: Floats, for_tilt: Floats) -> tuple[Floats, Floats]:
@@ -75,18 +83,29 @@ class SpinLaw:
 
 @dataclass(frozen=True, kw_only=True)
 class DrawLaw:
-    """Power laws in the source-frame masses (Msun) and in 1 + z, with independent spins.
+    """The distribution that a campaign drew its injections from, before any cut.
+
+    It has power laws in the source-frame masses (Msun) and in 1 + z, and independent spins. The
+    primary, m1, is the heavier body, and the secondary, m2, the lighter. `draw_law` gives the LVK's
+    laws by name. The methods take and give NumPy arrays, and cannot be traced by JAX.
 
     Attributes:
-        mass_1_edges: the ends of the primary mass, and any breaks between them.
-        mass_1_slopes: the exponent on each segment. The density is continuous.
-        mass_2_range: the secondary lies in this range, and below the primary.
-        mass_2_slope: the exponent of the secondary.
+        mass_1_edges: the lightest primary, any masses at which the slope changes, and the heaviest.
+        mass_1_slopes: on each segment between edges, the density goes as `m1**slope`. It is
+            continuous.
+        mass_2_range: (low, high). The secondary lies in this range, and below the primary.
+        mass_2_slope: the density of the secondary goes as `m2**slope`.
+        z_max: the largest redshift.
+        z_power: the density of the redshift goes as `dVc/dz * (1 + z)**(z_power - 1)`, where Vc is
+            the comoving volume. 0 is a merger rate that is the same at every redshift.
         joint: False if the secondary's law is normalised at each primary mass; True if the
             product of the two power laws is normalised as a whole.
-        z_max: the largest redshift.
-        z_power: p(z) is proportional to (dVc/dz) (1 + z)^(z_power - 1).
+        spin_1, spin_2: the `SpinLaw` of each body. Both are axial, or neither is.
+        cosmology: the `Cosmology` of dVc/dz and of the distances. By default the LVK's.
         name: a label for messages.
+
+    Raises:
+        InputError: if a number is not finite, or the ranges do not fit together.
     """
 
     mass_1_edges: tuple[float, ...]
@@ -163,10 +182,20 @@ class DrawLaw:
         return float(weights @ self._redshift_shape(z))
 
     def mass_1_density(self, mass_1: Floats) -> Floats:
+        """p(m1) per Msun, in the shape of `mass_1`.
+
+        Args:
+            mass_1: source-frame masses in Msun. The result holds only within `mass_1_edges`.
+        """
         return self._primary_shape(mass_1) / self._primary_norm
 
     def mass_2_density(self, mass_2: Floats, mass_1: Floats) -> Floats:
-        """p(m2 given m1)."""
+        """p(m2 given m1) per Msun, in the shape to which the arguments broadcast.
+
+        Args:
+            mass_2, mass_1: source-frame masses in Msun. The result holds only where the law can
+                draw the pair.
+        """
         return mass_2**self.mass_2_slope / np.maximum(self._secondary_integral(mass_1), 1e-300)
 
     def _mass_2_cumulative(self, mass_2: Floats, mass_1: Floats) -> Floats:
@@ -175,6 +204,7 @@ class DrawLaw:
         return below / self._secondary_integral(mass_1)
 
     def redshift_density(self, z: Floats) -> Floats:
+        """p(z), in the shape of the redshifts `z`. The result holds only from 0 to `z_max`."""
         return self._redshift_shape(z) / self._redshift_norm
 
     @property
@@ -189,7 +219,14 @@ class DrawLaw:
         return ranges
 
     def contains(self, rows: Columns) -> NDArray[np.bool_]:
-        """Which rows the law can draw, allowing for storage in float32."""
+        """Which rows lie in the law's ranges, allowing for storage in float32.
+
+        Args:
+            rows: a dict of columns like `Campaign.found`, each of shape (rows,).
+
+        Returns:
+            Booleans of shape (rows,).
+        """
         ranges, inside = self._ranges, np.ones(len(rows["redshift"]), dtype=bool)
         for name in ranges.keys() & rows.keys():
             low, high = ranges[name]
@@ -197,9 +234,18 @@ class DrawLaw:
         return inside
 
     def log_density(self, rows: Columns) -> Floats:
-        """ln of the density in (mass_1_source, mass ratio, redshift) and the spin columns.
+        """ln of the density in `mass_1_source` (Msun), m2 / m1, `redshift` and the spin columns.
 
-        Those are a_1, a_2, cos_tilt_1 and cos_tilt_2; for axial spins, spin_1z and spin_2z.
+        Args:
+            rows: a dict of columns, each of shape (rows,): `mass_1_source`, `mass_2_source`,
+                `redshift`, and `a_1`, `a_2`, `cos_tilt_1` and `cos_tilt_2`. For axial spins,
+                `spin_1z` and `spin_2z` take the place of the last four.
+
+        Returns:
+            An array of shape (rows,), with minus infinity outside the law's ranges.
+
+        Raises:
+            InputError: if the rows lack those spin columns.
         """
         mass_1 = rows["mass_1_source"]
         density = mass_1 * self.mass_1_density(mass_1) * self.redshift_density(rows["redshift"])
@@ -234,7 +280,16 @@ class DrawLaw:
         return {"a_1": a_1, "a_2": a_2, "cos_tilt_1": cos_tilt_1, "cos_tilt_2": cos_tilt_2}
 
     def sample(self, count: int, *, seed: int | np.random.Generator) -> dict[str, Floats]:
-        """Independent draws, as columns that `Model.pdet` takes."""
+        """Draw independent binaries.
+
+        Args:
+            count: how many.
+            seed: an integer, or a NumPy `Generator`. The same integer gives the same draws.
+
+        Returns:
+            A dict with the columns that `log_density` takes, each of shape (count,). They are also
+            keywords of `Model.pdet`.
+        """
         uniform = np.random.default_rng(seed).random((7, count))
         masses = np.geomspace(self.mass_1_edges[0], self.mass_1_edges[-1], _TABLE_POINTS)
         redshifts = self.z_max * np.linspace(0, 1, _TABLE_POINTS) ** 2

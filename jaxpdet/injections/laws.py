@@ -71,7 +71,19 @@ DRAW_LAWS = {
 
 
 def draw_law(law: DrawLaw | PathLike) -> DrawLaw:
-    """A draw law by name, or from a JSON file that holds the arguments of `DrawLaw`."""
+    """A draw law by name, or from a file.
+
+    Args:
+        law: the name of an LVK law: "o3-bbh", "o3-bns", "o3-nsbh", "o3-imbh" or "o4". Or the path
+            of a JSON file with the arguments of `DrawLaw`, in which `spin_1`, `spin_2` and
+            `cosmology` hold the arguments of their classes. A `DrawLaw` comes back as it is.
+
+    Returns:
+        The `DrawLaw`.
+
+    Raises:
+        InputError: if the name is unknown, or the file does not declare a law.
+    """
     if isinstance(law, DrawLaw):
         return law
     if isinstance(law, str) and law in DRAW_LAWS:

@@ -13,11 +13,23 @@ from jaxpdet.injections.laws import draw_law
 
 
 def reweighted(campaign: Campaign, *, to: DrawLaw | PathLike) -> Campaign:
-    """The campaign as if it had been drawn from another law, which its own draw must cover.
+    """The campaign as if it had been drawn from another law.
 
     Each found row is weighted by the ratio of the two densities; rows that the new law cannot
-    draw have no weight, and are left out. Counts and VT can then be compared with a model's.
-    If the campaign was read with a cut, the law is narrowed to it.
+    draw have no weight, and are left out. So a campaign whose own law is unknown can be compared
+    with a model, in counts and in VT.
+
+    Args:
+        campaign: a `Campaign` with a `log_draw_density`.
+        to: a `DrawLaw`, or its name or JSON file. The campaign's own draws must cover it. It gets
+            the campaign's cosmology, and is narrowed to any cut that the campaign was read with.
+
+    Returns:
+        A new `Campaign`, whose `draw` is that law.
+
+    Raises:
+        InputError: if the campaign has no densities, or its masses or spins stop short of the
+            law's.
     """
     if campaign.log_draw_density is None:
         raise InputError(

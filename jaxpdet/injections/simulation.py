@@ -21,7 +21,24 @@ def simulate(
     seed: int,
     progress: bool = False,
 ) -> Campaign:
-    """The campaign that searches with this pdet would give, over the model's observing time."""
+    """Simulate the campaign that searches with a model's pdet would give.
+
+    Every binary is drawn, and is found with the probability that the model gives it.
+
+    Args:
+        model: a `Model`. The campaign gets its observing time.
+        draw: a `DrawLaw`, or its name or JSON file.
+        total_generated: how many binaries to draw. Of those of "o3-bbh", O3 finds one in a
+            thousand.
+        seed: the same seed gives the same campaign.
+        progress: show a bar on standard error.
+
+    Returns:
+        A `Campaign` of the found binaries. It has no false-alarm rates.
+
+    Raises:
+        InputError: if `total_generated` is not a positive whole number, or nothing is found.
+    """
     law, random = draw_law(draw), np.random.default_rng(seed)
     if not (1 <= total_generated < np.inf and total_generated == int(total_generated)):
         raise InputError(f"total_generated must be a positive whole number; got {total_generated}.")

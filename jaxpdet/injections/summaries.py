@@ -69,21 +69,32 @@ class Summary:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FoundCounts(Summary):
-    """How many injections of one run were found in each cell. Cells may overlap.
+    """How many injections of one run were found in each cell of masses and redshift.
+
+    It is data for `jaxpdet.fitting.fit_summaries`. `read_counts` makes one from a table. Cells may
+    overlap. Its length is their number, and indexing it chooses some.
 
     Attributes:
-        ranges: a (low, high) for each cell, or one for all, in any of `mass_1_source` (the
-            heavier), `mass_2_source`, `chirp_mass_detector` (Msun) and `redshift`.
-        found: the count of each cell, without weights.
-        draw: a `DrawLaw` or its name. For several campaigns counted together, a mapping from each
-            law to its number of draws, or to None if that is unknown and is to be fitted.
-        total_generated: how many were drawn from all laws together, if known.
+        ranges: the edges of the cells, as a dict with any of `mass_1_source` (the heavier),
+            `mass_2_source`, `chirp_mass_detector` (all in Msun) and `redshift`. Each holds a
+            (low, high) for each cell, of shape (cells, 2), or one for all. A quantity that is left
+            out has no limits.
+        found: the count of each cell, without weights, of shape (cells,).
+        draw: a `DrawLaw` or its name. For several campaigns counted together, a dict from each
+            law to its number of draws, or to None if that is unknown and is to be fitted. Once
+            built, it is always such a dict.
+        total_generated: how many were drawn from all laws together, before any cut, if known.
         observing_time: the years that the draws were spread over.
-        far_threshold: per year, for each cell or for all. None if found does not mean a FAR.
+        far_threshold: the false-alarm rate below which an injection counts as found, per year, for
+            each cell or for all. None if something else decided, such as a cut on SNR.
         mean_weight: that of a found injection, where draws were not spread evenly in time.
-        floor: a relative error to add to the Poisson error, for each cell or for all.
+        floor: a relative error, such as 0.015, to add to the Poisson error, for each cell or for
+            all.
         independent: True if no other data of a fit come from the same injections.
-        provenance: plain data that is stored with a fit.
+        provenance: a dict of plain data that is stored with a fit.
+
+    Raises:
+        InputError: if an edge or a count is impossible, or a cell comes twice at one threshold.
     """
 
     _PER_CELL = ("found", "far_threshold")
@@ -142,20 +153,33 @@ class FoundCounts(Summary):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class BinnedVolumes(Summary):
-    """VT in cells that do not overlap, as estimated by reweighting injections.
+    """VT, the sensitive volume times the time, in cells of masses and redshift that do not overlap.
+
+    It is data for `jaxpdet.fitting.fit_summaries`. `read_volumes` makes one from a table. Its
+    length is the number of cells, and indexing it chooses some.
 
     Attributes:
-        ranges: as in `FoundCounts`. Both masses and the redshift need finite ranges.
-        vt: time times the integral over each cell, where m2 < m1, of
-            pdet dln m1 dln m2 (dVc/dz) dz / (1 + z), in Gpc^3 yr.
-        sigma: its Monte Carlo error.
+        ranges: the edges of the cells, as a dict with any of `mass_1_source` (the heavier),
+            `mass_2_source`, `chirp_mass_detector` (all in Msun) and `redshift`. Each holds a
+            (low, high) for each cell, of shape (cells, 2), or one for all. Both masses and the
+            redshift need finite ranges.
+        vt: in Gpc^3 yr, of shape (cells,). It is the time multiplied by the integral over each
+            cell, where m2 < m1, of `pdet dln(m1) dln(m2) (dVc/dz) dz / (1 + z)`.
+        sigma: the Monte Carlo error of each `vt`, in Gpc^3 yr.
         observing_time: the years of the run that is to be fitted.
-        other_runs: models of any other runs whose VT the table includes.
-        spins: the law of each body's spin. By default isotropic, with magnitudes up to 0.99.
-        cosmology: that of dVc/dz.
-        injection_cosmology: what turned the injections' redshifts into distances.
-        reach: how far the table's searches see, over how far those of the fit do.
-        floor, independent, provenance: as in `FoundCounts`.
+        other_runs: the `Model` of each other run whose VT the table includes.
+        spins: the `SpinLaw` of each body, over which pdet is averaged. By default isotropic, with
+            magnitudes uniform up to 0.99.
+        cosmology: the `Cosmology` of dVc/dz. By default the LVK's.
+        injection_cosmology: the one that turned the injections' redshifts into distances.
+        reach: the distance to which the table's searches see, over that of the searches to be
+            fitted.
+        floor: a relative error, such as 0.015, to add to `sigma`, for each cell or for all.
+        independent: True if no other data of a fit come from the same injections.
+        provenance: a dict of plain data that is stored with a fit.
+
+    Raises:
+        InputError: if an edge or a VT is impossible, cells overlap, or a VT has no error.
     """
 
     _PER_CELL = ("vt", "sigma", "_removed")
@@ -233,8 +257,17 @@ class BinnedVolumes(Summary):
     def without(self, campaign: Campaign) -> Self:
         """The table less the injections of another run, whose rows are known.
 
-        This is exact, and removes their noise too. The table must hold these very rows, with the
-        same weights, and no other injections of that run in any of its cells.
+        This is exact, and removes their noise too.
+
+        Args:
+            campaign: a `Campaign` with a `log_draw_density`. The table must hold these very rows,
+                with the same weights, and no other injections of that run in any of its cells.
+
+        Returns:
+            New `BinnedVolumes` of the same cells.
+
+        Raises:
+            InputError: if the campaign has no densities, or gives a cell more VT than it has.
         """
         if campaign.log_draw_density is None:
             raise InputError("This needs the campaign's draw law, or its density at each row.")

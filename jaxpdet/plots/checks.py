@@ -14,9 +14,17 @@ _KS_95 = 1.358
 
 
 def binned_results(binned: BinnedFit) -> Figure:
-    """dmid / Mc^(5/6) and emax of each mass bin.
+    """Draw the reach (dmid) and the height (emax) of pdet, as fitted in each mass bin by itself.
 
     A bin holds source-frame masses fixed, so its dmid and emax are not those of a `Model`.
+
+    Args:
+        binned: the result of `jaxpdet.fitting.fit_binned`. Bins with fewer than 30 found
+            injections are left out.
+
+    Returns:
+        A matplotlib `Figure` of three panels: dmid / Mc^(5/6), where Mc is the chirp mass, over
+        the two masses; the same over total mass; and emax over total mass.
     """
     figure, axes = panels(
         1, 3, f"Mass-binned fit, with bins of at least {_FEWEST_SHOWN} found injections"
@@ -42,7 +50,16 @@ def binned_results(binned: BinnedFit) -> Figure:
 
 
 def cumulative_counts(counts: Sequence[CumulativeCounts]) -> Figure:
-    """Found and predicted counts, above the difference of their shapes and its 95 % KS band."""
+    """Draw the found injections against those that a model predicts, as cumulative counts.
+
+    Args:
+        counts: the result of `jaxpdet.fitting.diagnose`.
+
+    Returns:
+        A matplotlib `Figure` with a panel for each of `counts`. Under each is the difference of
+        the two shapes. For a good model it stays in the grey band, which is the 95 % limit of the
+        Kolmogorov-Smirnov test.
+    """
     columns = (
         min(len({item.variable for item in counts}), 3)
         if counts[0].within is None

@@ -18,9 +18,18 @@ _DEPTH = 1e-5  # of a logarithmic axis, below the peak
 
 
 def population_bands(rates: MarginalRates, *, probability: float = 0.9) -> Figure:
-    """The distributions of mass, spin and redshift, from `PopulationPosterior.rates`.
+    """Draw the inferred distributions of mass, spin and redshift.
 
-    Each has its median, and a band that holds `probability` of the posterior at each point.
+    Args:
+        rates: the result of `PopulationPosterior.rates`.
+        probability: the share of the posterior that a band holds at each point.
+
+    Returns:
+        A matplotlib `Figure` with a panel for each variable, which has its median and its band.
+        Masses and redshift are shown as merger rates, and spins as probability densities.
+
+    Raises:
+        InputError: if the first argument is of another kind, or `probability` is not in (0, 1).
     """
     _check(rates, MarginalRates, "rates", probability)
     title = f"The population at z = {rates.redshift:g}: medians and {probability:.0%} bands"
@@ -43,9 +52,18 @@ def population_bands(rates: MarginalRates, *, probability: float = 0.9) -> Figur
 
 
 def predictive_checks(check: PredictiveCheck, *, probability: float = 0.9) -> Figure:
-    """Cumulative distributions of the detections, from `PopulationPosterior.predictive_check`.
+    """Draw the observed events against the detections that the inferred population predicts.
 
-    If the model fits, the band of the observed events lies within that of the predicted ones.
+    Args:
+        check: the result of `PopulationPosterior.predictive_check`.
+        probability: the share of the posterior that a band holds at each point.
+
+    Returns:
+        A matplotlib `Figure` with the cumulative distributions of each variable. If the model
+        fits, the band of the observed events lies within that of the predicted ones.
+
+    Raises:
+        InputError: if the first argument is of another kind, or `probability` is not in (0, 1).
     """
     _check(check, PredictiveCheck, "predictive_check", probability)
     figure, axes = _grid(len(check.observed), f"The detections: {probability:.0%} bands")

@@ -43,7 +43,25 @@ def write_report(
     bootstrap: Bootstrap | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write the figures of a model, and of whichever checks are given, as PNG files."""
+    """Write the figures of a model, and of whichever checks are given, as PNG files.
+
+    Args:
+        model: any `Model`. It gives `dmid.png`, `emax.png`, `sigmoid.png` and `spin-factor.png`,
+            and if it has a covariance, `uncertainty.png`.
+        folder: where to write them. It is made if need be.
+        counts: the result of `jaxpdet.fitting.diagnose`, for `counts.png`.
+        counts_in_bins: the result of `diagnose` with `by`, for `counts-in-bins.png`.
+        binned: the result of `jaxpdet.fitting.fit_binned`, for `binned.png`.
+        bootstrap: the result of `jaxpdet.fitting.bootstrap`. `uncertainty.png` then shows its
+            replicates, in place of the covariance.
+        overwrite: replace the files of an earlier report.
+
+    Returns:
+        A list of the paths that were written.
+
+    Raises:
+        InputError: if the folder has a file of one of these names, and `overwrite` is False.
+    """
     path = check_report_folder(folder, overwrite=overwrite)
     figures: dict[str, Callable[[], Figure]] = {
         "dmid": lambda: response.dmid_maps(model),

@@ -38,7 +38,16 @@ def _filled(
 
 
 def dmid_maps(model: Model) -> Figure:
-    """dmid over the two masses, and dmid / Mc^(5/6) over chirp mass with eta and with chi_eff."""
+    """Draw maps of dmid, the luminosity distance in Mpc at which pdet has fallen by half.
+
+    Args:
+        model: any `Model`. The figure spans its domain, in detector-frame masses.
+
+    Returns:
+        A matplotlib `Figure` of three panels. The first has dmid over the two masses. The others
+        have dmid / Mc^(5/6), where Mc is the chirp mass in Msun, over Mc and the symmetric mass
+        ratio, and over Mc and `chi_eff`.
+    """
     figure, axes = panels(1, 3, titled(model, "the distance at which pdet halves"))
     total = _masses(model)[:, None]
     ratio = np.linspace(min(model.domain.mass_ratio[0], 0.9), 1, _POINTS)
@@ -65,7 +74,14 @@ def dmid_maps(model: Model) -> Figure:
 
 
 def emax_curve(model: Model) -> Figure:
-    """emax over total mass."""
+    """Draw emax, the pdet of a very near binary, over total mass.
+
+    Args:
+        model: any `Model`. The figure spans its domain, in detector-frame masses.
+
+    Returns:
+        A matplotlib `Figure`, with a curve for each of the mass ratios 1 and 0.3.
+    """
     figure, (axis,) = panels(1, 1, f"{model.name}: pdet of a very near binary")
     masses = _masses(model)
     for ratio, style in ((1.0, "-"), (0.3, "--")):
@@ -78,7 +94,15 @@ def emax_curve(model: Model) -> Figure:
 
 
 def sigmoid_curves(model: Model) -> Figure:
-    """pdet over dL / dmid at several masses, on a linear and a logarithmic scale."""
+    """Draw the fall of pdet with luminosity distance, in units of dmid, at which it is halved.
+
+    Args:
+        model: any `Model`. The figure spans its domain, in detector-frame masses.
+
+    Returns:
+        A matplotlib `Figure` with curves for four total masses, of equal bodies with
+        `chi_eff` = 0. One panel has a linear scale, and one a logarithmic one.
+    """
     figure, axes = panels(1, 2, titled(model, "the fall with distance, equal masses"))
     x = np.linspace(0, 4.5, _POINTS)
     for mass in _sample_masses(model):
@@ -93,7 +117,15 @@ def sigmoid_curves(model: Model) -> Figure:
 
 
 def spin_factor(model: Model) -> Figure:
-    """dmid over its value at chi_eff = 0."""
+    """Draw how spin changes dmid, the distance at which pdet has fallen by half.
+
+    Args:
+        model: any `Model`. The figure spans its domain, in detector-frame masses.
+
+    Returns:
+        A matplotlib `Figure` with a map over `chi_eff` and total mass, for equal masses. It shows
+        ln of dmid over its value at `chi_eff` = 0, clipped to between -1.5 and 1.5.
+    """
     figure, (axis,) = panels(1, 1, titled(model, "spin factor, equal masses"))
     total, spins = _masses(model)[:, None], _spins(model)
     dmid, without = (np.asarray(model.dmid(**binaries(total, 1.0, x))) for x in (spins, 0 * spins))
@@ -119,7 +151,20 @@ def _replicates(model: Model, models: Sequence[Model] | None) -> Model:
 
 
 def uncertainty_bands(model: Model, *, replicates: Sequence[Model] | None = None) -> Figure:
-    """90 % bands of dmid and emax, from bootstrap `replicates` or else from the covariance."""
+    """Draw the 90 % bands of a fit's dmid and emax: the reach of pdet, and its height.
+
+    Args:
+        model: the best fit, a `Model`.
+        replicates: the `models` of a `jaxpdet.fitting.bootstrap`. By default 400 models are drawn
+            from the fit's covariance.
+
+    Returns:
+        A matplotlib `Figure` of four panels: dmid over detector-frame total mass, the same
+        relative to the best fit, dmid over `chi_eff`, and emax over total mass.
+
+    Raises:
+        InputError: if there is neither a covariance nor replicates.
+    """
     source = "the covariance" if replicates is None else f"{len(replicates)} bootstrap fits"
     figure, axes = panels(2, 2, titled(model, f"90 % bands from {source}"))
     stacked, masses, spins = _replicates(model, replicates), _masses(model), _spins(model)

@@ -133,24 +133,40 @@ def read_table(
     flags: Sequence[str] = (),
     optional: Sequence[str] = (),
 ) -> dict[str, NDArray[Any]]:
-    """The binaries of a table, under the names that `Model.pdet` takes, in Msun and Mpc.
+    """Read a table with one binary a row, as keywords for `Model.pdet`.
 
-    The result has a pair of masses, one distance and any spins, each float64 of shape (rows,).
-    Source-frame masses and redshift are preferred where the table has several. Rows keep their
-    order, bodies keep their labels, and Cartesian spins come back as magnitudes and cosines.
+    Columns are recognised by their usual names, and any unit that the table states is applied. The
+    page "Tables of binaries" of the manual lists the names, units and formats.
 
     Args:
-        table: the path of a file, a dict of columns, a DataFrame or an array.
+        table: the path of a text, HDF5, Parquet, FITS or NumPy file; or a dict of columns, a
+            DataFrame, an astropy or Arrow table, or an array.
         columns: the column, by name or by position from 0, of each quantity or extra that does
-            not have a usual name: `{"mass_1_source": "heavy", "found": 5}`.
-        frame: "source" or "detector", for masses whose names do not say.
+            not have a usual name: `{"mass_1_source": "heavy", "found": 5}`. A quantity may end in
+            the column's unit: `{"luminosity_distance_Gpc": "d"}`.
+        frame: "source" or "detector", for masses whose names do not say. Detector-frame masses
+            are 1 + z times those of the source.
         spins: "aligned" takes magnitudes with no tilts to lie along the orbit; "zero" reads none.
-        key: the group, dataset or frame of an HDF5 file that holds several.
+        key: the table to read, in an HDF5, FITS or npz file that holds several.
         encoding: that of a text file which is not UTF-8 and has no byte-order mark.
-        distance: False reads none, for a table that has none.
-        numbers: further columns to return as float64. They may be infinite, but not NaN.
-        flags: further columns to return as booleans.
+        distance: False reads no redshift or distance, for a table that has none.
+        numbers: the names of further columns to return as float64. They may be infinite, but not
+            NaN.
+        flags: the names of further columns to return as booleans.
         optional: those of `numbers` and `flags` that the table need not have.
+
+    Returns:
+        A dict of NumPy arrays of shape (rows,): a pair of masses in Msun, a redshift or a distance
+        in Mpc, any spins, and the further columns. Source-frame masses and redshift are preferred
+        where the table has several. Rows keep their order, bodies keep their labels, and Cartesian
+        spins come back as magnitudes and cosines of tilts.
+
+    Raises:
+        InputError: if a quantity is missing or ambiguous, or a cell is impossible. The message
+            names the row and the column.
+
+    Warns:
+        JaxpdetWarning: if columns disagree, or their values are implausible in their units.
     """
     columns, extras = columns or {}, [*numbers, *flags]
     with open_table(table, key=key, encoding=encoding, expected=columns.values()) as file:

@@ -46,32 +46,51 @@ def read_injections(
     cut: Cut | None = None,
     ignore_density: bool = False,
 ) -> Campaign:
-    """The campaign in an LVK injection release, or in a table of injections.
+    """Read an LVK injection release, or a table of injections of your own.
 
-    The layout is told by the file's content. An option that would have no effect is refused.
+    The layout is told by the file's content. An option that would have no effect is refused. The
+    page "Injection files" of the manual lists the layouts, and what each kind of file needs.
 
     Args:
-        draw: a `DrawLaw`, its name or its JSON file. By default the known law that gives the
-            stored densities; if none does, the campaign can be reweighted but not fitted.
-        run: "o1", "o2", "o3", "o3a", "o3b", "o4a" or "o4b", or several. The campaign gets that
-            run's time and its share of the number generated, so VT is unchanged.
-        searches: exact names. By default every search in the file.
-        far_threshold: found means a false-alarm rate below this, per year. In a release it is 1
-            by default; in a table it applies to the column `far`.
-        snr_threshold: found means an SNR above this. In a release it is 10 by default and decides
-            O1 and O2 only; in a table it applies to the column `snr`.
+        path: the file: HDF5, or any table that `jaxpdet.tables.read_table` reads.
+        draw: the distribution that the injections were drawn from: a `DrawLaw`, its name or JSON
+            file (see `draw_law`), or `DrawSamples`. By default the known law that gives the stored
+            densities; if none does, the campaign can be reweighted but not fitted.
+        run: "o1", "o2", "o3", "o3a", "o3b", "o4a" or "o4b", or a list of them. The campaign gets
+            that run's time and its share of the number generated, so VT is unchanged.
+        searches: those that can find an injection, as the file names them, such as
+            `["gstlal", "mbta"]`. By default every search in the file.
+        far_threshold: found means a false-alarm rate (FAR) below this, per year. In a release it is
+            1 by default; in a table it applies to the column `far`.
+        snr_threshold: found means a signal-to-noise ratio above this. In a release it is 10 by
+            default and decides O1 and O2 only; in a table it applies to the column `snr`.
         rows: a slice, a boolean mask or its .npy file, over the rows of the file. The other rows
             count as missed: the number generated and the time stay as they are.
         total_generated: the number drawn, before any cut, if the file does not state it.
-        observing_time: years, if the file does not state it.
-        draw_samples: a table of draws taken before any cut, in place of `draw`.
-        cosmology: what turned redshift into distance, if no law or stored distance shows it.
-        columns, frame, spins, key, encoding: how to read a table, as in `read_table`. `columns`
-            can also name found, far, snr, weight, prior and log_draw_density.
+        observing_time: the years that the draws were spread over, if the file does not state them.
+        draw_samples: the path of a table of draws taken before any cut, in place of `draw`.
+        cosmology: the `Cosmology` that turned redshift into distance, if no law or stored distance
+            shows it. By default the LVK's.
+        columns: for a table, the column of each quantity that has no usual name, by name or by
+            position from 0: `{"redshift": "zm", "found": 5}`. Beside the quantities of
+            `read_table` it takes `found`, `far`, `snr`, `weight`, `prior` and `log_draw_density`.
+        frame, spins, key, encoding: how to read a table, as in `read_table`.
         cut: the limits that the file's rows were cut to, or are to be: (low, high) of
-            `mass_1_source`, `mass_2_source` or `redshift` (high only), with None for no limit.
-            The campaign is then that of the draws inside them.
+            `mass_1_source`, `mass_2_source` (Msun) or `redshift` (high only), with None for no
+            limit, as in `{"mass_2_source": (3, None)}`. The campaign is then that of the draws
+            inside them.
         ignore_density: take the density from `draw`, and leave the stored one unchecked.
+
+    Returns:
+        A `Campaign` of the found rows. Its `provenance` records the layout and these choices.
+
+    Raises:
+        InputError: if the file is damaged, lacks something that no argument supplies, or
+            contradicts an argument. The message says what to give.
+
+    Warns:
+        JaxpdetWarning: if rows or searches seem to have been removed from the file, or its stored
+            densities are not those of its draw law.
     """
     keywords = dict(locals())  # the fields of `Options`, and the path
     file, runs = existing_file(keywords.pop("path")), names(run, "run")

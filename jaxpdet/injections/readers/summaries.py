@@ -163,17 +163,29 @@ def read_counts(
     heavy_min: float = 100.0,
     **details: Any,
 ) -> FoundCounts:
-    """The counts of one run, from a table with a cell in each row.
-
-    It has the column `found`, and edges such as `m1_low`, `m2_high`, `chirp_mass_low` and `z_high`.
-    Component masses are in the source frame, and the chirp mass is in the detector frame. It may
-    also have `run`, `far_threshold` and `source_class` (BNS, NSBH, BBH, heavy or all).
+    """Read the counts of found injections of one run, from a table with a cell in each row.
 
     Args:
-        table: the path of a file, a dict of columns or a DataFrame.
+        table: the path of a file, a dict of columns or a DataFrame. It has the column `found`, and
+            edges such as `m1_low`, `m2_high`, `chirp_mass_low` and `z_high`. Component masses are
+            in the source frame and the chirp mass is in the detector frame, all in Msun. It may
+            also have `run`, `far_threshold` (per year) and `source_class` (BNS, NSBH, BBH, heavy
+            or all).
         run: which to read, if it has several. "o3" adds the counts of o3a and o3b.
-        neutron_star_max, heavy_min: the source-frame masses (Msun) between the classes.
-        details: the other attributes of `FoundCounts`: `draw`, `observing_time`, and so on.
+        neutron_star_max: for `source_class`, the heaviest neutron star, in source-frame Msun.
+        heavy_min: for `source_class`, the primary mass above which a binary is "heavy".
+        **details: the other attributes of `FoundCounts`. `draw` and `observing_time` (years) are
+            required. Without `total_generated`, a fit takes the number of draws as unknown.
+
+    Returns:
+        The `FoundCounts`.
+
+    Raises:
+        InputError: if a column is missing or has a bad value, a column looks like an edge in
+            another quantity, or the table has several runs and none is chosen.
+
+    Warns:
+        JaxpdetWarning: if a column is not read.
     """
     run = run and run.lower()
     columns, parts = _of_one_run(_columns(table, ["found"], ["far_threshold", *_WORDS]), run)
@@ -194,9 +206,22 @@ def read_counts(
 
 
 def read_volumes(table: Any, **details: Any) -> BinnedVolumes:
-    """Binned VTs, from a table with the columns `vt` and `sigma`, and edges as for `read_counts`.
+    """Read binned VTs, from a table with a cell in each row.
 
-    `details` are the other attributes of `BinnedVolumes`: `observing_time`, and so on.
+    Args:
+        table: the path of a file, a dict of columns or a DataFrame. It has the columns `vt` and
+            `sigma` in Gpc^3 yr, as `BinnedVolumes` defines them, and the edges `m1_low`, `m1_high`,
+            `m2_low`, `m2_high` (source frame, Msun), `z_low` and `z_high`.
+        **details: the other attributes of `BinnedVolumes`. `observing_time` (years) is required.
+
+    Returns:
+        The `BinnedVolumes`.
+
+    Raises:
+        InputError: if a column is missing or has a bad value, or cells overlap.
+
+    Warns:
+        JaxpdetWarning: if a column is not read.
     """
     columns = _columns(table, ["vt", "sigma"], [])
     details["provenance"] = _provenance(table, details)
