@@ -1,8 +1,9 @@
 """Smooth limits and series, from which forms are built."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from numpy.polynomial.chebyshev import chebder
 
-from jaxpdet.kernels.arrays import Scalar, Tree, Values, xp
+from jaxpdet.kernels.arrays import Scalar, Tree, Values, summed_terms, xp
+from jaxpdet.kernels.derivatives import junction
 
 
 def at_least(value: Array, floor: ArrayLike, width: float) -> Array:
@@ -100,25 +102,58 @@ def _chebyshev_series_jvp(
 chebyshev_series.defjvp(_chebyshev_series_jvp, symbolic_zeros=True)
 
 
-def cubic_spline(table: Array, position: Array) -> Array:
-    """Even B-splines on [0, 1], a row of `table` for each. Its columns make a new last axis."""
+def _splines_at(table: Array, position: Array) -> list[Array]:
     scaled = position * (len(table) - 3)
     first = jnp.clip(jnp.floor(scaled), 0, len(table) - 4)
     u = (scaled - first)[..., None]
     shares = (1 - u) ** 3, 4 + u * u * (3 * u - 6), 1 + 3 * u * (1 + u - u * u), u**3
-    rows = (table.at[first.astype(jnp.int32) + k].get(mode="clip") for k in range(4))
-    return reduce(jnp.add, map(jnp.multiply, shares, rows)) * (1 / 6)
+    flat = table.reshape(len(table), -1)
+    rows = (flat.at[first.astype(jnp.int32) + k].get(mode="clip") for k in range(4))
+    values = reduce(jnp.add, map(jnp.multiply, shares, rows)) * (1 / 6)
+    values = values.reshape(*position.shape, *table.shape[1:])
+    return [jnp.moveaxis(values[..., k, :], -1, 0) for k in range(table.shape[1])]
 
 
-def ramp(x: Array, start: float, end: float) -> Array:
+@jax.custom_jvp
+def spline_sum(
+    table: Float[Array, "splines factors outputs"], position: Array, factors: list[Array]
+) -> Float[Array, "outputs ..."]:
+    """The sum of each factor times a cubic spline of its own, from even B-splines on [0, 1]."""
+    return summed_terms(_splines_at(table, position), factors)
+
+
+def _spline_sum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (table, position, factors), (table_change, position_change, factor_changes) = primals, tangents
+    splines, slopes = jax.jvp(partial(_splines_at, table), (position,), (jnp.ones_like(position),))
+    pairs = zip(splines, factor_changes, strict=True)
+    terms = [spline * change for spline, change in pairs if not isinstance(change, SymbolicZero)]
+    if not isinstance(position_change, SymbolicZero):
+        terms.append(junction(summed_terms(slopes, factors)) * position_change)
+    if not isinstance(table_change, SymbolicZero):
+        # By every spline, and not just four: the reverse of a lookup goes one point at a time.
+        centres = np.arange(-1, len(table) - 1, dtype=position.dtype)
+        gap = jnp.abs(position[..., None] * (len(table) - 3) - centres)
+        basis = jnp.maximum(2 - gap, 0) ** 3 * (1 / 6) - jnp.maximum(1 - gap, 0) ** 3 * (4 / 6)
+        changes = jnp.tensordot(basis, table_change, 1, precision="highest")
+        weights = jnp.stack(jnp.broadcast_arrays(*factors), -1)[..., None]
+        terms.append(jnp.moveaxis((changes * weights).sum(axis=-2), -1, 0))
+    value = summed_terms(splines, factors)
+    return value, jnp.broadcast_to(summed_terms(terms), value.shape)
+
+
+spline_sum.defjvp(_spline_sum_jvp, symbolic_zeros=True)
+
+
+def ramp(x: Scalar, start: float, end: float) -> Array:
     """0 before `start`, with a slope that rises smoothly to 1 at `end`."""
-    inside = jnp.clip((x - start) * (1 / (end - start)), 0, 1)
-    return (end - start) * inside**3 * (1 - inside / 2) + jnp.where(x > end, x - end, 0)
+    inside = xp.clip((x - start) * (1 / (end - start)), 0, 1)
+    return (end - start) * inside**3 * (1 - inside / 2) + xp.where(x > end, x - end, 0)
 
 
 def rising_curve(x: Array, knots: Sequence[float], slopes: Sequence[Array]) -> Array:
     """0 at 0, with the given slope at each knot. It is straight beyond them."""
+    x = junction(x)
     curve = slopes[0] * x
     for ends, (before, after) in zip(pairwise(knots), pairwise(slopes), strict=True):
-        curve += (after - before) * (ramp(x, *ends) - ramp(jnp.zeros((), x.dtype), *ends))
-    return curve
+        curve += (after - before) * (ramp(x, *ends) - float(ramp(0.0, *ends)))
+    return junction(curve)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.binary import Binary
+from jaxpdet.kernels.derivatives import junction
 from jaxpdet.kernels.smooth import log_logistic, ramp, rising_curve
 from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.forms.pattern import Pattern
@@ -30,7 +31,12 @@ SURFACES = {
 
 
 def log_dmid(c: Coefficients, binary: Binary, mass_range: tuple[float, float]) -> Array:
-    place = Place.of(binary, mass_range)
+    return _log_dmid(c, binary, mass_range, Place.of(binary, mass_range))
+
+
+def _log_dmid(
+    c: Coefficients, binary: Binary, mass_range: tuple[float, float], place: Place
+) -> Array:
     correction = sum(place.on(SURFACES[name], c[name])[0] for name in ("reach", "reach_detail"))
     too_heavy = ramp(place.log_mass - math.log(mass_range[1]), 0.0, 0.1)
     # ln Mc^(5/6), without the power of the masses that would overflow float32.
@@ -42,7 +48,8 @@ def exponent(
     c: Coefficients, binary: Binary, mass_range: tuple[float, float], log_distance: Array
 ) -> Array:
     """The log odds of missing a binary, while enough detectors observe."""
-    place, log_x = Place.of(binary, mass_range), log_distance - log_dmid(c, binary, mass_range)
+    place = Place.of(binary, mass_range)
+    log_x = junction(log_distance - _log_dmid(c, binary, mass_range, place))
     (steepness,), slopes = (place.on(SURFACES[name], c[name]) for name in ("steepness", "slopes"))
     own = [usual * jnp.exp(change) for usual, change in zip(_SLOPES, slopes, strict=True)]
     curve = rising_curve(log_x * jnp.exp(steepness), _KNOTS, own)

@@ -16,7 +16,7 @@ from jaxpdet.kernels.binary import Binary
 from jaxpdet.model.forms.base import FORMS, Coefficients, Form
 from jaxpdet.model.forms.combined import Combined, log_add, runs_of
 from jaxpdet.model.forms.network import Simulated
-from jaxpdet.model.forms.pattern import Pattern
+from jaxpdet.model.forms.pattern import Curves, Pattern
 
 _CHUNK = 2**12
 
@@ -119,11 +119,20 @@ def log_pdet_by_angle(
     sin_declination: Float[ArrayLike, "*#binaries 1 #d"],
 ) -> Float[Array, "*binaries i d"]:
     """For a form that `has_angles`."""
-    terms = []
+
+    def of_run(row: list[Array]) -> Array:
+        mass_range, numbers, log_mean, log_most = row
+        curves = Curves.of_pattern(mass_range, numbers, binary)
+        log_shares = curves.log_shares(log_mean - log_most, cos_inclination, sin_declination)
+        return jnp.minimum(log_mean[..., None, None] + log_shares, log_most[..., None, None])
+
+    shares, rows = [], []
     for share, run, own in runs_of(form, c):
         log_mean, log_most = run.log_pdet(own, binary, distance), jnp.log(run.emax(own, binary))
-        curves = run.pattern.curves(binary)
-        log_shares = curves.log_shares(log_mean - log_most, cos_inclination, sin_declination)
-        log_pdet = jnp.minimum(log_mean[..., None, None] + log_shares, log_most[..., None, None])
-        terms.append(math.log(share) + log_pdet)
-    return jnp.minimum(reduce(log_add, terms), 0)
+        pattern = (jnp.asarray(np.array(x), log_mean.dtype) for x in run.pattern)
+        rows.append([*pattern, log_mean, log_most])
+        shares.append(math.log(share))
+    # A loop, so that the pattern is compiled once for all the runs of a catalogue.
+    columns = [jnp.stack(jnp.broadcast_arrays(*column)) for column in zip(*rows, strict=True)]
+    each = jax.lax.map(of_run, columns) if len(rows) > 1 else [of_run(rows[0])]
+    return jnp.minimum(reduce(log_add, map(jnp.add, shares, each)), 0)

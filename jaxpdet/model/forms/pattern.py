@@ -81,6 +81,12 @@ class Curves(NamedTuple):
             usual + jnp.tensordot(jnp.concatenate(outputs), spread, (0, 0), precision="highest")
         )
 
+    @classmethod
+    def of_pattern(cls, mass_range: Array, numbers: Array, binary: Binary) -> Self:
+        """From the fields of a `Pattern`, as arrays."""
+        parts = jnp.split(numbers, np.cumsum([surface.size for surface in SURFACES.values()])[:-1])
+        return cls.of(dict(zip(SURFACES, parts, strict=True)), Place.of(binary, mass_range))
+
     def at(self, cos_inclination: ArrayLike, sin_declination: ArrayLike) -> Curve:
         """The angles have two last axes of their own."""
         c, s = (jnp.asarray(x, self.series.dtype) ** 2 for x in (cos_inclination, sin_declination))
@@ -153,9 +159,3 @@ class Pattern(NamedTuple):
         if values.shape != (size,) or not np.isfinite(values).all():
             raise InputError(f"A pattern of angles has {size} finite numbers; got {values.size}.")
         return cls((float(ends[0]), float(ends[1])), tuple(values.tolist()))
-
-    def curves(self, binary: Binary) -> Curves:
-        parts = np.split(np.array(self.numbers), np.cumsum([s.size for s in SURFACES.values()]))
-        return Curves.of(
-            dict(zip(SURFACES, parts, strict=False)), Place.of(binary, self.mass_range)
-        )

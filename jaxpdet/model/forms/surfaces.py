@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.kernels.binary import Binary
-from jaxpdet.kernels.smooth import cubic_spline, level_off
+from jaxpdet.kernels.derivatives import junction
+from jaxpdet.kernels.smooth import level_off, spline_sum
 
 _MARGIN = 0.01  # of the splines' range, at each end, in which they level off
 
@@ -74,10 +76,10 @@ class Place(NamedTuple):
     letters: Mapping[str, Array]
 
     @classmethod
-    def of(cls, binary: Binary, mass_range: tuple[float, float]) -> Self:
-        low, high = map(math.log, mass_range)
+    def of(cls, binary: Binary, mass_range: tuple[float, float] | Array) -> Self:
         total = binary.total_mass
-        log_mass = jnp.log(total) - log_ringdown_ratio(binary)
+        low, high = jnp.log(mass_range) if is_traced(mass_range) else map(math.log, mass_range)
+        log_mass = junction(jnp.log(total) - log_ringdown_ratio(binary))
         share = (log_mass - low) * (1 / (high - low))
         # Splines crowd at the heavy end, where one mode after another leaves the band.
         share = _MARGIN + (1 - 2 * _MARGIN) * share * (0.3 + 0.7 * share**2)
@@ -92,21 +94,12 @@ class Place(NamedTuple):
             binary.chi_p**2,
             _tilt(binary),
         )
-        return cls(
-            log_mass,
-            position,
-            dict(zip("1erscpb", (jnp.ones_like(log_mass), *letters), strict=True)),
-        )
+        named = dict(zip("erscpb", map(junction, letters), strict=True))
+        return cls(log_mass, junction(position), named | {"1": jnp.ones_like(log_mass)})
 
     def on(self, surface: Surface, coefficients: ArrayLike) -> Float[Array, "outputs ..."]:
-        table = jnp.asarray(coefficients, self.position.dtype).reshape(surface.splines, -1)
-        by_mass = cubic_spline(table, self.position).reshape(
-            *self.position.shape, *surface.shape[1:]
-        )
-        terms = (
-            math.prod(
-                (self.letters[x] for x in word), start=jnp.moveaxis(by_mass[..., k, :], -1, 0)
-            )
-            for k, word in enumerate(surface.words.split())
-        )
-        return reduce(jnp.add, terms)
+        table = jnp.asarray(coefficients, self.position.dtype).reshape(surface.shape)
+        factors = [
+            reduce(jnp.multiply, (self.letters[x] for x in word)) for word in surface.words.split()
+        ]
+        return junction(spline_sum(table, self.position, factors))
