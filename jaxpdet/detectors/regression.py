@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from jaxpdet.errors import ConvergenceError
-from jaxpdet.fitting.optimiser import Descent, minimise
+from jaxpdet.fitting.optimiser import descend, minimise
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.kernels.smooth import log_logistic
 from jaxpdet.model.forms.surfaces import Surface
@@ -43,14 +43,9 @@ class Regression:
         pairs = zip(self.surfaces, ends, strict=True)
         return {name: vector[end - surface.size : end] for (name, surface), end in pairs}
 
+    @partial(jax.jit, static_argnums=0)
     def values(self, vector: Array | Floats, rows: Any) -> Array:
         return self.function(self.named(vector), rows, self.mass_range)
-
-    def __call__(self, vector: Array, data: "_Data") -> Array:
-        """Minus the binomial log-likelihood, if the function gives the log odds of a miss."""
-        exponent = self.values(vector, data.rows)
-        loss = -log_logistic(exponent) - (1 - data.found) * exponent
-        return jnp.sum(data.trials * loss) + vector @ data.prior @ vector / 2
 
     def prior(self) -> Floats:
         """Its inverse covariance."""
@@ -60,7 +55,7 @@ class Regression:
         """For a function that is linear in the coefficients."""
         prior = self.prior()
         zero, weights = np.zeros(len(prior)), np.ones(len(targets)) / error
-        residuals = (targets - np.asarray(_values(self, zero, rows))) / error
+        residuals = (targets - np.asarray(self.values(zero, rows))) / error
         information, gradient = self._normal_equations(zero, rows, weights, residuals)
         return np.linalg.solve(information + prior, gradient)
 
@@ -72,16 +67,24 @@ class Regression:
 
         def information(vector: Floats) -> Floats:
             # With random signs, one gradient for each binary stands for those of all its cells.
-            half = np.abs(_values(self, vector, rows)) / 2
+            half = np.abs(self.values(vector, rows)) / 2
             weights = signs * np.sqrt(trials) * np.exp(-half) / (1 + np.exp(-2 * half))
             return self._normal_equations(vector, rows, weights, np.zeros(len(found)))[0] + prior
 
-        def show(descent: Descent) -> None:
-            report()
+        data = jax.device_put((rows, found, trials))
 
-        data = jax.device_put(_Data(rows, found, trials, prior))
+        def loss_and_gradient(vector: Floats) -> tuple[float, Floats]:
+            value, gradient = jax.device_get(_binomial_loss_and_gradient(self, vector, *data))
+            pull = prior @ vector
+            return value + vector @ pull / 2, gradient + pull
+
         descent, status = minimise(
-            self, data, start, information, max_steps=_MAX_STEPS, tolerance=_TOLERANCE, report=show
+            partial(descend, loss_and_gradient),
+            start,
+            information,
+            max_steps=_MAX_STEPS,
+            tolerance=_TOLERANCE,
+            report=lambda _: report(),
         )
         if status != "converged":
             raise ConvergenceError(
@@ -104,14 +107,14 @@ class Regression:
         return information * (len(weights) / count), gradient * (len(weights) / count)
 
 
-class _Data(NamedTuple):
-    rows: Any
-    found: Any
-    trials: Any
-    prior: Any
-
-
-_values = jax.jit(Regression.values, static_argnums=0)
+@partial(jax.jit, static_argnums=0)
+@partial(jax.value_and_grad, argnums=1)
+def _binomial_loss_and_gradient(
+    regression: Regression, vector: Array, rows: Any, found: Array, trials: Array
+) -> Array:
+    """Minus the log-likelihood, if the function gives the log odds of a miss."""
+    exponent = regression.values(vector, rows)
+    return -jnp.sum(trials * (log_logistic(exponent) + (1 - found) * exponent))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 
 from jaxpdet.errors import ConvergenceError, InputError
 from jaxpdet.fitting.campaigns import Campaigns, as_list, fitted_domain
-from jaxpdet.fitting.optimiser import minimise, whitening_matrix
+from jaxpdet.fitting.optimiser import descend, minimise, whitening_matrix
 from jaxpdet.injections.campaign import Campaign, DrawSamples
 from jaxpdet.injections.draws import Columns, DrawLaw
 from jaxpdet.kernels.cosmology import host_distances
@@ -93,7 +94,9 @@ def _score(position: Array, data: _Data) -> Array:
     return jnp.sum(rows.found * log_pdet - rows.exposure * jnp.exp(log_pdet))
 
 
-def _loss(position: Array, data: _Data) -> Array:
+@jax.jit
+@jax.value_and_grad
+def _loss_and_gradient(position: Array, data: _Data) -> Array:
     return jnp.sum(((position - data.centre) / data.width) ** 2) / 2 - _score(position, data)
 
 
@@ -217,7 +220,8 @@ def fit_binned(
         def fisher(position: Floats) -> Floats:
             return np.asarray(_information(position, data))
 
-        descent, status = minimise(_loss, data, start, fisher)
+        stage = partial(descend, lambda at: _loss_and_gradient(at, data))
+        descent, status = minimise(stage, start, fisher)
         if status != "converged":
             raise ConvergenceError(f"The binned fit did not converge ({status}). Use fewer bins.")
         position, whitening = descent.position, whitening_matrix(fisher(descent.position))

@@ -95,8 +95,8 @@ class CellTerm:
         def loss(at: Floats) -> float:
             return float(np.sum(whiten(self.mean(at) - self.observed) ** 2)) / 2
 
-        white = whiten(slopes)
-        return Local(loss, whiten(mean - self.observed) @ white, white.T @ white)
+        misses, white = whiten(mean - self.observed), whiten(slopes)
+        return Local(loss, misses @ misses / 2, misses @ white, white.T @ white)
 
     def gradient_variance(self, position: Floats) -> Floats:
         return self.around(position).information

@@ -18,13 +18,16 @@ from jaxpdet._devices import AXIS, device_mesh, place
 from jaxpdet.errors import InputError
 from jaxpdet.fitting.campaigns import Campaigns, as_list, draw_points, found_points
 from jaxpdet.injections.nodes import Points, table_log_pdet
+from jaxpdet.kernels.cpu import wide_jit
+from jaxpdet.kernels.derivatives import junction, kept
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.model.coefficients import flatten
+from jaxpdet.model.coefficients import flatten, unflatten
 from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.model import Model
 
 # On a CPU a block and its gradients should fit in the cache; an accelerator needs far more rows.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**12, 2**17
+_LEAST_ROWS = 2**18  # campaigns up to this size share a compilation
 
 
 class Blocks(NamedTuple):
@@ -41,10 +44,12 @@ class Layout:
 
     def __init__(self, found: Points, nodes: Points, mesh: Mesh) -> None:
         self.mesh, self.found_count = mesh, len(found.weights)
+        self.shared_by = mesh if mesh.size > 1 else None
         self._block = _CPU_BLOCK if mesh.devices[0].platform == "cpu" else _ACCELERATOR_BLOCK
         self._stride = self._block * mesh.size
         self._rows = self.found_count + len(nodes.weights)
-        self._capacity = max(16, 2 ** int(np.ceil(np.log2(self._rows / self._stride))))
+        blocks = max(self._rows, _LEAST_ROWS) / self._stride
+        self._capacity = max(16, 2 ** int(np.ceil(np.log2(blocks))))
         # Padding repeats a real row, with no weight: zeros would make NaN gradients.
         table = np.hstack([found.table, nodes.table])
         self._table = place(
@@ -87,7 +92,7 @@ def _sum_over_blocks(
 
         return jax.lax.fori_loop(blocks.span[0], blocks.span[1], add, zero)
 
-    if mesh is None or mesh.size == 1:
+    if mesh is None:
         return on_one_device(c, blocks)
     split, whole = PartitionSpec(AXIS), PartitionSpec()
     return jax.shard_map(
@@ -99,25 +104,27 @@ def _sum_over_blocks(
     )(c, blocks)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+# Below, `vector` holds the flat coefficients, and `mesh` is `Layout.shared_by`.
+
+
+@partial(wide_jit, static_argnums=(0, 1))
 def log_likelihood_and_gradient(
-    form: Form, mesh: Mesh | None, c: Coefficients, blocks: Blocks
-) -> tuple[Array, Any]:
+    form: Form, mesh: Mesh | None, vector: Array, blocks: Blocks
+) -> tuple[Array, Array]:
     def term(c: Coefficients, table: Array, found: Array, exposure: Array) -> Array:
-        log_pdet = table_log_pdet(form, c, table)
+        log_pdet = junction(table_log_pdet(form, c, table))
         return jnp.sum(found * log_pdet - exposure * jnp.exp(log_pdet))
 
-    zero = (
-        np.zeros((), blocks.table.dtype),
-        {name: np.zeros(v.shape, v.dtype) for name, v in c.items()},
-    )
-    return _sum_over_blocks(jax.value_and_grad(term), zero, mesh, c, blocks)
+    zero = np.zeros((), vector.dtype), unflatten(form, np.zeros(len(vector), vector.dtype))
+    c = unflatten(form, vector)
+    value, gradient = _sum_over_blocks(jax.value_and_grad(term), zero, mesh, c, blocks)
+    return value, flatten(form, gradient)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def log_likelihood(form: Form, mesh: Mesh | None, c: Coefficients, blocks: Blocks) -> Array:
+def log_likelihood(form: Form, mesh: Mesh | None, vector: Array, blocks: Blocks) -> Array:
     """S. Its gradient is summed block by block with it, so nothing is kept for a backward pass."""
-    return log_likelihood_and_gradient(form, mesh, c, blocks)[0]
+    return log_likelihood_and_gradient(form, mesh, vector, blocks)[0]
 
 
 @log_likelihood.defjvp
@@ -125,24 +132,22 @@ def _log_likelihood_jvp(
     form: Form, mesh: Mesh | None, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
     value, gradient = log_likelihood_and_gradient(form, mesh, *primals)
-    return value, jnp.sum(flatten(form, gradient) * flatten(form, tangents[0]))
+    return value, jnp.sum(gradient * tangents[0])
 
 
-def information(form: Form, mesh: Mesh | None, c: Coefficients, blocks: Blocks) -> Array:
+@partial(jax.jit, static_argnums=(0, 1))
+def information(form: Form, mesh: Mesh | None, vector: Array, blocks: Blocks) -> Array:
     """The sum over rows of (found + exposure pdet) g g^T, where g is the gradient of ln pdet."""
 
     def term(c: Coefficients, table: Array, found: Array, exposure: Array) -> Array:
-        by_row = jax.vmap(jax.value_and_grad(partial(table_log_pdet, form)), in_axes=(None, 1))
+        by_row = jax.vmap(jax.value_and_grad(partial(table_log_pdet, form)), (None, 1), -1)
         log_pdet, gradient = by_row(c, table)
-        slopes = jnp.concatenate(
-            [gradient[name].reshape(len(found), -1).T for name in form.start()]
-        )
-        return jnp.matmul(
-            slopes * (found + exposure * jnp.exp(log_pdet)), slopes.T, precision="highest"
-        )
+        slopes = jnp.concatenate([gradient[name].reshape(-1, len(found)) for name in form.start()])
+        weights = kept(found + exposure * jnp.exp(log_pdet))
+        return jnp.matmul(slopes * weights, slopes.T, precision="highest")
 
-    size = sum(value.size for value in c.values())
-    return _sum_over_blocks(term, np.zeros((size, size), blocks.table.dtype), mesh, c, blocks)
+    zero = np.zeros((len(vector), len(vector)), vector.dtype)
+    return _sum_over_blocks(term, zero, mesh, unflatten(form, vector), blocks)
 
 
 def log_likelihood_function(campaign: Campaigns, model: Model) -> Callable[[Model], Array]:
@@ -161,9 +166,7 @@ def log_likelihood_function(campaign: Campaigns, model: Model) -> Callable[[Mode
     blocks = Layout(found, nodes, device_mesh(None)).blocks(found.weights, nodes.weights)
 
     def function(trial: Model) -> Array:
-        coefficients = {
-            name: jnp.asarray(value, float) for name, value in trial.coefficients.items()
-        }
-        return log_likelihood(trial.form, None, coefficients, blocks)
+        vector = flatten(trial.form, trial.coefficients).astype(float)
+        return log_likelihood(trial.form, None, vector, blocks)
 
     return function

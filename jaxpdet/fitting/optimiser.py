@@ -1,10 +1,12 @@
-"""Minimising with optax, in coordinates whitened by the Fisher matrix.
+"""Minimising in coordinates whitened by the Fisher matrix.
 
 Coefficients differ in scale by a factor of 1e7 and are strongly correlated. Once whitened, one unit
 is one standard error in every direction, so L-BFGS needs tens of steps, and one tolerance fits all.
 """
 
-from collections.abc import Callable
+import warnings
+from collections import deque
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, Literal, NamedTuple
 
@@ -21,6 +23,8 @@ Objective = Callable[[Array, Any], Array]  # hashable, so that it compiles once;
 STEPS_PER_WHITENING = 25
 TOLERANCE = 1e-3
 MAX_STEPS = 1000
+_ENOUGH_DESCENT, _ENOUGH_FLATTENING = 1e-4, 0.9  # in Wolfe's conditions
+_INDISTINCT = 1e-6  # of a loss: for smaller changes, its slopes are a surer guide than its values
 
 
 class Descent(NamedTuple):
@@ -30,15 +34,95 @@ class Descent(NamedTuple):
     steps: Any
 
 
-@cache
-def default_optimiser() -> Any:
-    import optax
+Line = Callable[[float], tuple[float, Floats]]  # the loss and its gradient after a step so long
+Stage = Callable[[Floats, Floats, int, float], Descent]
+"""`descend` or `descend_with_optax`, given all but (origin, whitening, steps, tolerance)."""
 
-    return optax.lbfgs(memory_size=STEPS_PER_WHITENING)
+
+def descend(
+    loss_and_gradient: Callable[[Floats], tuple[Any, Any]],
+    origin: Floats,
+    whitening: Floats,
+    steps: int,
+    tolerance: float,
+) -> Descent:
+    """Up to `steps` steps of L-BFGS from `origin`.
+
+    The steps are chosen on the host, which leaves only the gradient to compile. With the loop and
+    its line search, that would take several times as long, and longer than most fits run.
+    """
+
+    def along(start: Floats, direction: Floats) -> Line:
+        @cache
+        def at(length: float) -> tuple[float, Floats]:
+            position = origin + whitening @ (start + length * direction)
+            value, gradient = jax.device_get(loss_and_gradient(position))
+            return float(value), gradient @ whitening
+
+        return at
+
+    offset, count = np.zeros(len(origin)), 0
+    history = deque[tuple[Floats, Floats]](maxlen=STEPS_PER_WHITENING)
+    with np.errstate(all="ignore"):
+        value, gradient = along(offset, offset)(0.0)
+        while count < steps and np.linalg.norm(gradient) > tolerance:
+            direction, count = -_inverse_hessian_times(history, gradient), count + 1
+            line = along(offset, direction)
+            if not (length := _step_length(line, direction, value, gradient)):
+                count = steps  # as every other step would fail too
+                break
+            if direction @ (change := line(length)[1] - gradient) > 0:
+                history.append((length * direction, change))
+            offset, (value, gradient) = offset + length * direction, line(length)
+        return Descent(origin + whitening @ offset, value, np.linalg.norm(gradient), count)
+
+
+def _inverse_hessian_times(history: Sequence[tuple[Floats, Floats]], vector: Floats) -> Floats:
+    """From each step and its change of the gradient (Nocedal & Wright, algorithm 7.4)."""
+    if not history:
+        return vector / max(float(np.linalg.norm(vector)), 1)
+    shares = []
+    for step, change in reversed(history):
+        shares.append(step @ vector / (step @ change))
+        vector = vector - shares[-1] * change
+    step, change = history[-1]
+    vector = vector * (step @ change) / (change @ change)
+    for (step, change), share in zip(history, reversed(shares), strict=True):
+        vector = vector + (share - change @ vector / (step @ change)) * step
+    return vector
+
+
+def _step_length(line: Line, direction: Floats, value: float, gradient: Floats) -> float | None:
+    """One that meets Wolfe's strong conditions. Failing that, any that descends, or None."""
+    from scipy.optimize import line_search
+
+    slope = gradient @ direction
+
+    def height(length: Floats) -> float:
+        new_value, new_gradient = line(length.item())
+        change, new_slope = new_value - value, new_gradient @ direction
+        if abs(change) < _INDISTINCT * abs(value):
+            change = min(change, length.item() * (slope + new_slope) / 2)
+        return change if np.isfinite(change + new_slope) else np.inf
+
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it warns if it fails
+        length = line_search(
+            height,
+            lambda length: np.array([line(length.item())[1] @ direction]),
+            xk=np.zeros(1),
+            pk=np.ones(1),
+            gfk=np.array([slope]),
+            old_fval=0.0,
+            c1=_ENOUGH_DESCENT,
+            c2=_ENOUGH_FLATTENING,
+            maxiter=20,
+        )[0]
+    trials = [length] if length else 0.25 ** np.arange(20)
+    return next((float(x) for x in trials if height(np.array(x)) < 0), None)
 
 
 @partial(wide_jit, static_argnums=(0, 1))
-def descend(
+def descend_with_optax(
     objective: Objective,
     optimiser: Any,
     data: Any,
@@ -47,7 +131,7 @@ def descend(
     steps: Any,
     tolerance: Any,
 ) -> Descent:
-    """Up to `steps` steps from `origin`, wholly on the device."""
+    """`descend` by any optax optimiser, wholly on the device."""
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser)
@@ -91,19 +175,25 @@ def whitening_matrix(information: Floats) -> Floats:
     return scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-13))) @ vectors.T
 
 
+def _quick_whitening(information: Floats) -> Floats:
+    """`whitening_matrix` but for a rotation, in a tenth of the time where Cholesky's way works."""
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
+    scale = 1 / np.sqrt(np.maximum(np.diag(information), 1e-200))
+    root, failed = dpotrf(information * np.outer(scale, scale) + 1e-13 * np.eye(len(scale)))
+    return whitening_matrix(information) if failed else scale[:, None] * dtrtri(root)[0]
+
+
 def minimise(
-    objective: Objective,
-    data: Any,
+    stage: Stage,
     start: Floats,
     information: Callable[[Floats], Floats],
     *,
-    optimiser: Any = None,
     max_steps: int = MAX_STEPS,
     tolerance: float = TOLERANCE,
-    report: Callable[[Descent], None] = lambda descent: None,
+    report: Callable[[Descent], object] = lambda descent: None,
 ) -> tuple[Descent, Status]:
     """Descend and whiten in turn, until a fresh whitening agrees that the gradient is small."""
-    optimiser = optimiser or default_optimiser()
     last = Descent(start, np.nan, np.inf, 0)
     while True:
         matrix = information(last.position)
@@ -111,15 +201,12 @@ def minimise(
             return last, "not-finite"
         # Whitening resets the optimiser. Ever longer stages let slow ones, such as Adam, settle.
         steps = min(max(STEPS_PER_WHITENING, last.steps // 3), max_steps - last.steps)
-        whitening = whitening_matrix(matrix)
-        stage = jax.device_get(
-            descend(objective, optimiser, data, last.position, whitening, steps, tolerance)
-        )
-        if not np.isfinite([stage.value, stage.distance]).all():
+        descent = jax.device_get(stage(last.position, _quick_whitening(matrix), steps, tolerance))
+        if not np.isfinite([descent.value, descent.distance]).all():
             return last, "not-finite"
-        last = stage._replace(steps=last.steps + int(stage.steps))
+        last = descent._replace(steps=last.steps + int(descent.steps))
         report(last)
-        if stage.distance <= tolerance and stage.steps <= 3:
+        if descent.distance <= tolerance and descent.steps <= 3:
             return last, "converged"
         if steps == 0:
             return last, "max-steps"

@@ -139,9 +139,9 @@ def fit(
 
         problem = Problem(campaigns, parameters, vector, form.resolution, mesh)
         found, steps = float(problem.found.weights.sum()), 0
-        position = parameters.position(
-            vector if "D0" in {*start, *fixed} else _matched(problem, vector, found)
-        )
+        position = parameters.position(vector)
+        if "D0" not in {*start, *fixed}:
+            position = parameters.position(_matched(problem, position, found))
         for refinement in range(_MAX_REFINEMENTS + 1):
             descent, status = problem.solve(
                 position,
@@ -151,7 +151,7 @@ def fit(
                 report=report,
             )
             position, steps = descent.position, steps + descent.steps
-            model = problem.model(problem.vector(position))
+            model = problem.model(position)
             finer = problem.resolution * _FINER
             expected = sum(pdet_sum(model, draw_points(c, form, finer)) for c in campaigns)
             error = abs(expected - pdet_sum(model, problem.nodes))
@@ -203,12 +203,12 @@ def refit(
         raise ConvergenceError(
             f"{label} did not converge after {descent.steps} steps. {ADVICE[status]}"
         )
-    return problem.model(problem.vector(descent.position))
+    return problem.model(descent.position)
 
 
-def _matched(problem: Problem, vector: Floats, found: float) -> Floats:
-    """The start, with a D0 that gives about the right count."""
-    model = problem.model(vector)
+def _matched(problem: Problem, start: Floats, found: float) -> Floats:
+    """The flat coefficients at the start, with a D0 that gives about the right count."""
+    model = problem.model(start)
     scale = matching_scale(model, lambda trial: pdet_sum(trial, problem.nodes), found, 0.01) or 1.0
     return flatten(model.form, {**model.coefficients, "D0": model.coefficients["D0"] * scale}, np)
 

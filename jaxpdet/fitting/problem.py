@@ -11,8 +11,21 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxpdet.fitting.campaigns import draw_points, fitted_domain, found_points
-from jaxpdet.fitting.likelihood import Blocks, Layout, information, log_likelihood
-from jaxpdet.fitting.optimiser import Descent, Status, minimise, whitening_matrix
+from jaxpdet.fitting.likelihood import (
+    Blocks,
+    Layout,
+    information,
+    log_likelihood,
+    log_likelihood_and_gradient,
+)
+from jaxpdet.fitting.optimiser import (
+    Descent,
+    Status,
+    descend,
+    descend_with_optax,
+    minimise,
+    whitening_matrix,
+)
 from jaxpdet.fitting.parameters import Parameters
 from jaxpdet.injections.campaign import Campaign, DrawSamples
 from jaxpdet.injections.nodes import Points, log_pdet_at
@@ -28,6 +41,29 @@ class Data(NamedTuple):
     blocks: Blocks
 
 
+class _Expansion(NamedTuple):
+    """The flat coefficients and the residuals of their prior, with their slopes in a position."""
+
+    vector: Any
+    residuals: Any
+    jacobian: Any
+    prior_slopes: Any
+
+
+def _vector_and_residuals(
+    parameters: Parameters, position: Array, held: Array
+) -> tuple[Array, Array]:
+    c = parameters.coefficients(position, held)
+    return flatten(parameters.form, c), parameters.form.prior_residuals(c)
+
+
+@partial(jax.jit, static_argnums=0)
+def _expand(parameters: Parameters, position: Array, held: Array) -> _Expansion:
+    # Apart from the likelihood, so that holding other coefficients compiles only this again.
+    function = partial(_vector_and_residuals, parameters, held=held)
+    return _Expansion(*function(position), *jax.jacfwd(function)(position))
+
+
 @dataclass(frozen=True)
 class Loss:
     """Minus S, plus the form's weak prior."""
@@ -36,38 +72,18 @@ class Loss:
     mesh: Mesh | None
 
     def __call__(self, position: Array, data: Data) -> Array:
-        form, c = self.parameters.form, self.parameters.coefficients(position, data.held)
-        return jnp.sum(form.prior_residuals(c) ** 2) / 2 - log_likelihood(
-            form, self.mesh, c, data.blocks
+        vector, residuals = _vector_and_residuals(self.parameters, position, data.held)
+        score = log_likelihood(self.parameters.form, self.mesh, vector, data.blocks)
+        return jnp.sum(residuals**2) / 2 - score
+
+    def with_gradient(self, data: Data, position: Floats) -> tuple[float, Floats]:
+        """The same in NumPy."""
+        at = jax.device_get(_expand(self.parameters, position, data.held))
+        score, slopes = jax.device_get(
+            log_likelihood_and_gradient(self.parameters.form, self.mesh, at.vector, data.blocks)
         )
-
-
-class _Local(NamedTuple):
-    """The loss around a point. Matrices are in the optimiser's coordinates."""
-
-    gradient: Any
-    information: Any
-    prior_information: Any
-    coefficients: Any
-    jacobian: Any
-
-
-@partial(jax.jit, static_argnums=0)
-def _local(loss: Loss, position: Array, data: Data, for_information: Blocks) -> _Local:
-    # One program for all of it, as compiling costs more than running: a caller that wants only a
-    # part passes no blocks for the rest.
-    form = loss.parameters.form
-
-    def vector_and_prior(at: Array) -> tuple[Array, Array]:
-        c = loss.parameters.coefficients(at, data.held)
-        return flatten(form, c), form.prior_residuals(c)
-
-    c = loss.parameters.coefficients(position, data.held)
-    jacobian, prior = jax.jacfwd(vector_and_prior)(position)
-    matrix = jacobian.T @ information(form, loss.mesh, c, for_information) @ jacobian
-    return _Local(
-        jax.grad(loss)(position, data), matrix, prior.T @ prior, flatten(form, c), jacobian
-    )
+        gradient = at.residuals @ at.prior_slopes - slopes @ at.jacobian
+        return at.residuals @ at.residuals / 2 - score, gradient
 
 
 class Problem:
@@ -81,62 +97,59 @@ class Problem:
         resolution: float,
         mesh: Mesh,
     ) -> None:
-        self.campaigns, self.parameters, self.held, self.resolution = (
-            campaigns,
-            parameters,
-            held,
-            resolution,
-        )
+        self.campaigns, self.resolution = campaigns, resolution
+        self.parameters, self.held = parameters, held
         self.found = found_points(campaigns)
-        self._node_parts = [draw_points(c, parameters.form, resolution) for c in campaigns]
-        self.nodes = Points.joined(self._node_parts)
+        self.node_parts = [draw_points(c, parameters.form, resolution) for c in campaigns]
+        self.nodes = Points.joined(self.node_parts)
         self.layout = Layout(self.found, self.nodes, mesh)
-        self.loss = Loss(parameters, mesh if mesh.size > 1 else None)
+        self.loss = Loss(parameters, self.layout.shared_by)
         self.data = Data(held, self.layout.blocks(self.found.weights, self.nodes.weights))
-        self._no_blocks = self.data.blocks._replace(span=self.data.blocks.span * 0)
         self._domain = fitted_domain(campaigns)
 
-    def node_weights(self) -> list[Floats]:
-        """Those of each campaign."""
-        return [part.weights for part in self._node_parts]
+    def _at(self, position: Floats) -> _Expansion:
+        return jax.device_get(_expand(self.parameters, position, self.held))
 
-    def _at(
-        self, position: Floats, *, gradient: bool = False, information: Blocks | None = None
-    ) -> _Local:
-        data = self.data if gradient else Data(self.held, self._no_blocks)
-        return jax.device_get(_local(self.loss, position, data, information or self._no_blocks))
-
-    def model(self, vector: Floats) -> Model:
+    def model(self, position: Floats) -> Model:
         form = self.parameters.form
-        time = self.campaigns[0].observing_time
         return Model(
             form=form,
-            coefficients=unflatten(form, vector),
-            observing_time=time,
+            coefficients=unflatten(form, self._at(position).vector),
+            observing_time=self.campaigns[0].observing_time,
             domain=self._domain,
         )
 
-    def vector(self, position: Floats) -> Floats:
-        return self._at(position).coefficients
-
-    def fisher(self, position: Floats, exposure: Floats) -> Floats:
-        local = self._at(position, information=self.layout.nodes_only(np.abs(exposure)))
-        return local.information + local.prior_information
+    def _information(self, position: Floats, blocks: Blocks) -> Floats:
+        """That of the blocks and of the prior, in the optimiser's coordinates."""
+        at = self._at(position)
+        matrix = np.asarray(information(self.parameters.form, self.loss.mesh, at.vector, blocks))
+        with np.errstate(all="ignore"):  # the optimiser reports what is not finite
+            return at.jacobian.T @ matrix @ at.jacobian + at.prior_slopes.T @ at.prior_slopes
 
     def solve(
-        self, start: Floats, weights: tuple[Floats, Floats] | None = None, **options: Any
+        self,
+        start: Floats,
+        weights: tuple[Floats, Floats] | None = None,
+        optimiser: Any = None,
+        **options: Any,
     ) -> tuple[Descent, Status]:
         """The optimum, with other weights for the found rows and the nodes if given."""
         data = self.data if weights is None else Data(self.held, self.layout.blocks(*weights))
         exposure = self.nodes.weights if weights is None else weights[1]
-        return minimise(self.loss, data, start, lambda at: self.fisher(at, exposure), **options)
+        fisher = partial(self._information, blocks=self.layout.nodes_only(np.abs(exposure)))
+        if optimiser is None:
+            stage = partial(descend, partial(self.loss.with_gradient, data))
+        else:
+            stage = partial(descend_with_optax, self.loss, optimiser, data)
+        return minimise(stage, start, fisher, **options)
 
     def hessian_whitening(self, position: Floats) -> Floats | None:
         """W with W^T H W = 1 for the Hessian H of the loss, or None if this is no minimum."""
-        whitening = whitening_matrix(self.fisher(position, self.nodes.weights))
+        nodes = self.layout.nodes_only(np.abs(self.nodes.weights))
+        whitening = whitening_matrix(self._information(position, nodes))
         # Differences of the compiled gradient cost less than compiling a second derivative.
         points = [position, *(position + _DIFFERENCE_STEP * whitening.T)]
-        here, *near = (self._at(point, gradient=True).gradient for point in points)
+        here, *near = (self.loss.with_gradient(self.data, point)[1] for point in points)
         hessian = (np.array(near) - here) @ whitening / _DIFFERENCE_STEP
         if not np.isfinite(hessian).all():
             return None
@@ -148,10 +161,10 @@ class Problem:
 
         Unlike H^-1 alone, this holds for weighted rows and for a form that does not quite fit.
         """
-        model = self.model(self.vector(position))
+        model = self.model(position)
         found_weights, node_weights, variance = [], [], np.zeros_like(whitening)
         for index, (campaign, nodes) in enumerate(
-            zip(self.campaigns, self._node_parts, strict=True)
+            zip(self.campaigns, self.node_parts, strict=True)
         ):
             found_weights.append(campaign.row_weights**2)
             node_weights.append(np.zeros_like(nodes.weights))
@@ -171,16 +184,15 @@ class Problem:
         blocks = (
             self.layout.blocks(found, exposure) if exposure.any() else self.layout.found_only(found)
         )
-        local = self._at(position, information=blocks)
-        variance += local.information + local.prior_information
+        variance += self._information(position, blocks)
         values, vectors = np.linalg.eigh(whitening.T @ variance @ whitening)
-        return local.jacobian @ whitening @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return self._at(position).jacobian @ whitening @ root
 
     def _expected_gradient(self, position: Floats, index: int) -> Floats:
         """The gradient of one campaign's expected count."""
-        own = np.concatenate(
-            [weights * (k == index) for k, weights in enumerate(self.node_weights())]
-        )
-        data = Data(self.held, self.layout.nodes_only(own))
-        with_prior = np.asarray(_local(self.loss, position, data, self._no_blocks).gradient)
-        return with_prior - self._at(position).gradient
+        own = np.hstack([part.weights * (k == index) for k, part in enumerate(self.node_parts)])
+        at, blocks = self._at(position), self.layout.nodes_only(own)
+        form, mesh = self.parameters.form, self.loss.mesh
+        _, slopes = log_likelihood_and_gradient(form, mesh, at.vector, blocks)
+        return -np.asarray(slopes) @ at.jacobian

@@ -17,8 +17,8 @@ from jaxpdet.fitting.optimiser import (
     STEPS_PER_WHITENING,
     TOLERANCE,
     Descent,
-    default_optimiser,
     descend,
+    descend_with_optax,
 )
 from jaxpdet.fitting.poisson import FitResult, refit
 from jaxpdet.fitting.problem import Data, Loss, Problem
@@ -53,10 +53,10 @@ def _counts(random: np.random.Generator, draws: int, size: int) -> Floats:
 def _resampled_weights(problem: Problem, random: np.random.Generator) -> tuple[Floats, Floats]:
     """Resample all draws, found or missed, so that the found count varies as a binomial."""
     found, nodes = [], []
-    for campaign, node_weights in zip(problem.campaigns, problem.node_weights(), strict=True):
+    for campaign, part in zip(problem.campaigns, problem.node_parts, strict=True):
         samples = campaign.draw if isinstance(campaign.draw, DrawSamples) else None
         repeats = _counts(random, len(samples), len(samples)) if samples else np.ones(1)
-        nodes.append(node_weights * repeats)
+        nodes.append(part.weights * repeats)
         if samples and samples.is_found is not None:
             found.append(repeats[samples.is_found])
         else:
@@ -71,10 +71,13 @@ def _descend_on_each(
     loss: Loss, mesh: Mesh, data: Data, origin: Array, whitening: Array
 ) -> Descent:
     """One replicate on each device. All hold every row, and they never talk."""
+    import optax
+
+    optimiser = optax.lbfgs(memory_size=STEPS_PER_WHITENING)
 
     def on_one_device(data: Data, origin: Array, whitening: Array) -> Descent:
-        descent = descend(
-            loss, default_optimiser(), data, origin, whitening, STEPS_PER_WHITENING, TOLERANCE
+        descent = descend_with_optax(
+            loss, optimiser, data, origin, whitening, STEPS_PER_WHITENING, TOLERANCE
         )
         return jax.tree.map(lambda part: part[None], descent)
 
@@ -124,11 +127,9 @@ def bootstrap(
                 for _ in range(min(mesh.size, replicates - first))
             ]
             if mesh.size == 1 and mesh == layout.mesh:  # the program that the fit compiled
-                data = Data(problem.held, layout.blocks(*batch[0]))
-                descent = descend(
-                    loss, default_optimiser(), data, *start, STEPS_PER_WHITENING, TOLERANCE
-                )
-                positions, distances = [np.asarray(descent.position)], [float(descent.distance)]
+                own = partial(loss.with_gradient, Data(problem.held, layout.blocks(*batch[0])))
+                descent = descend(own, *start, STEPS_PER_WHITENING, TOLERANCE)
+                positions, distances = [descent.position], [descent.distance]
             else:
                 dealt = [layout.host_weights(*batch[k % len(batch)]) for k in range(mesh.size)]
                 found, exposure = (
@@ -141,7 +142,7 @@ def bootstrap(
                 positions, distances = gather(descent.position), gather(descent.distance)
             for weights, position, distance in zip(batch, positions, distances, strict=False):
                 if distance <= TOLERANCE:
-                    models.append(problem.model(problem.vector(position)))
+                    models.append(problem.model(position))
                 else:  # too far from the original fit for its whitening
                     resume = position if np.isfinite(distance) else None
                     models.append(refit(result, *weights, f"Replicate {len(models) + 1}", resume))

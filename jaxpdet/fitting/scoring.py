@@ -3,14 +3,14 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxpdet.errors import ConvergenceError
-from jaxpdet.fitting.likelihood import Layout, information, log_likelihood_and_gradient
+from jaxpdet.fitting.likelihood import Blocks, Layout, information, log_likelihood_and_gradient
 from jaxpdet.injections.cells import Mask
 from jaxpdet.injections.nodes import Points
 from jaxpdet.kernels.quadrature import Floats
@@ -26,8 +26,6 @@ _LONGEST_STEP = 0.5  # in ln D0
 _MAX_HALVINGS = 20
 _LEAST_MODE_SHARE = 0.003  # of the variance of any one combination of coefficients
 
-_information = jax.jit(information, static_argnums=(0, 1))
-
 
 class Unknowns:
     """What a fit solves for. Under the prior, each entry of a position is a standard normal.
@@ -42,6 +40,7 @@ class Unknowns:
         assert isinstance(centre.form, Broadband)
         known = [model.uncertainty for model in (centre, *others) if model.uncertainty]
         self.modes = tuple(dict.fromkeys(mode for each in known for mode in each.modes))
+        self.form = centre.form
         self._template = dataclasses.replace(centre, uncertainty=None)
         self._centre = flatten(centre.form, centre.coefficients, np)
         widths = drift * flatten(centre.form, centre.form.prior_widths(), np)
@@ -55,10 +54,13 @@ class Unknowns:
         self.size = self.loadings.shape[1]
         self.nuisances = _FREE_WIDTH * np.eye(self.size)[self.size - nuisances :]
 
-    def model(self, position: Floats) -> Model:
+    def vector(self, position: Floats) -> Floats:
+        """The flat coefficients."""
         change = self.loadings @ position
-        vector = np.append(self._centre[0] * np.exp(change[0]), self._centre[1:] + change[1:])
-        return self._template.with_coefficients(unflatten(self._template.form, vector))
+        return np.append(self._centre[0] * np.exp(change[0]), self._centre[1:] + change[1:])
+
+    def model(self, position: Floats) -> Model:
+        return self._template.with_coefficients(unflatten(self.form, self.vector(position)))
 
     def jacobian(self, position: Floats) -> Floats:
         """Of the flat coefficients."""
@@ -70,6 +72,7 @@ class Local(NamedTuple):
     """Minus a log-likelihood around a position. `loss` keeps the noise as it is there."""
 
     loss: Callable[[Floats], float]
+    value: float
     gradient: Floats
     information: Floats
 
@@ -85,7 +88,7 @@ class RowTerm:
 
     def __init__(self, unknowns: Unknowns, found: Points, nodes: Points, mesh: Mesh) -> None:
         self.unknowns, self.found, self.nodes = unknowns, found, nodes
-        self._layout, self._mesh = Layout(found, nodes, mesh), mesh if mesh.size > 1 else None
+        self._layout = Layout(found, nodes, mesh)
         self._weigh(found.weights, nodes.weights)
 
     def thinned(self, kept: Mask, share: float) -> Self:
@@ -100,28 +103,26 @@ class RowTerm:
         self._weights = scale * found
         self._blocks = self._layout.blocks(self._weights, scale * exposure)
 
-    def around(self, position: Floats) -> Local:
-        def at(position: Floats) -> tuple[float, Floats]:
-            model = self.unknowns.model(position)
-            value, gradient = jax.device_get(
-                log_likelihood_and_gradient(
-                    model.form, self._mesh, dict(model.coefficients), self._blocks
-                )
-            )
-            return -float(value), -flatten(model.form, gradient, np)
+    def _summed(self, kernel: Callable[..., Any], position: Floats, blocks: Blocks) -> Any:
+        form, vector = self.unknowns.form, self.unknowns.vector(position)
+        return jax.device_get(kernel(form, self._layout.shared_by, vector, blocks))
 
+    def around(self, position: Floats) -> Local:
+        def loss(at: Floats) -> float:
+            return -self._summed(log_likelihood_and_gradient, at, self._blocks)[0]
+
+        score, slopes = self._summed(log_likelihood_and_gradient, position, self._blocks)
         # Half from the found rows and half from the expected ones: far from the optimum, either
         # alone can vanish.
         matrix = self._summed_outer(position, self._blocks) / 2
-        return Local(lambda p: at(p)[0], at(position)[1] @ self.unknowns.jacobian(position), matrix)
+        return Local(loss, -score, -slopes @ self.unknowns.jacobian(position), matrix)
 
     def gradient_variance(self, position: Floats) -> Floats:
         return self._summed_outer(position, self._layout.found_only(self._weights**2))
 
-    def _summed_outer(self, position: Floats, blocks: object) -> Floats:
-        model, jacobian = self.unknowns.model(position), self.unknowns.jacobian(position)
-        matrix = _information(model.form, self._mesh, dict(model.coefficients), blocks)
-        return jacobian.T @ np.asarray(matrix) @ jacobian
+    def _summed_outer(self, position: Floats, blocks: Blocks) -> Floats:
+        jacobian = self.unknowns.jacobian(position)
+        return jacobian.T @ self._summed(information, position, blocks) @ jacobian
 
 
 class Solution(NamedTuple):
@@ -151,22 +152,18 @@ def solve(
         if distance < tolerance:
             return Solution(position + step, np.linalg.inv(hessian), steps)
         step /= max(abs(unknowns.loadings[0] @ step) / _LONGEST_STEP, 1)
-        position = _downhill(
-            [local.loss for local in locals_], position, step, float(step @ gradient)
-        )
+        position = _downhill(locals_, position, step, float(step @ gradient))
     raise ConvergenceError(
         f"The fit was still {distance:.2g} standard errors from its optimum after {steps} steps."
         " Check the numbers of draws, the times and the units, or choose a nearer prior."
     )
 
 
-def _downhill(
-    losses: Sequence[Callable[[Floats], float]], position: Floats, step: Floats, slope: float
-) -> Floats:
+def _downhill(locals_: Sequence[Local], position: Floats, step: Floats, slope: float) -> Floats:
     def total(at: Floats) -> float:
-        return at @ at / 2 + sum(loss(at) for loss in losses)
+        return at @ at / 2 + sum(local.loss(at) for local in locals_)
 
-    here = total(position)
+    here = position @ position / 2 + sum(local.value for local in locals_)
     with np.errstate(all="ignore"):
         for _ in range(_MAX_HALVINGS):
             if total(position + step) < here + 0.2 * slope:
