@@ -16,6 +16,7 @@ SPEED_OF_LIGHT = 299_792.458  # km/s
 _MPC3_PER_GPC3 = 1e9
 _RULE = [(float(node), float(weight)) for node, weight in zip(*gauss_legendre(16), strict=True)]
 _NEWTON_STEPS = 5
+_CACHED_ROWS = 2**13  # NumPy is several times quicker on arrays that stay in the cache
 _FIELDS = ("H0", "Om0")
 
 
@@ -23,7 +24,8 @@ def _mean_integrand(span: Any, matter: Any, xp: Any) -> Any:
     """Comoving distance in Hubble units over span = 1 - s, where s = (1 + z)^(-1/2)."""
     total = 0.0
     for node, weight in _RULE:
-        cube = (1 - span * node) ** 2 * (1 - span * node)
+        root = 1 - span * node
+        cube = root**2 * root
         total += 2 * weight / xp.sqrt(matter + (1 - matter) * cube * cube)
     return total
 
@@ -171,7 +173,12 @@ def host_distances(cosmology: Cosmology, redshift: Any) -> HostDistances:
     z = np.asarray(redshift, dtype=float)
     hubble_distance = SPEED_OF_LIGHT / np.asarray(cosmology.H0, dtype=float)
     matter = np.asarray(cosmology.Om0, dtype=float)
-    comoving = hubble_distance * _comoving(z, matter, np)
+    if z.size > _CACHED_ROWS and matter.ndim == 0:
+        parts = np.array_split(z.ravel(), z.size // _CACHED_ROWS)
+        reduced = np.concatenate([_comoving(part, matter, np) for part in parts]).reshape(z.shape)
+    else:
+        reduced = _comoving(z, matter, np)
+    comoving = hubble_distance * reduced
     return HostDistances(
         (1 + z) * comoving, _volume_element(comoving, z, hubble_distance, matter, np)
     )
