@@ -13,8 +13,10 @@ from jaxpdet.kernels.quadrature import panel_rule
 from jaxpdet.model.shipped import FORECASTS
 from jaxpdet.population.forecast.volume import unchecked_volume
 from scripts.make_networks import make, network_of
+from tests.marks import slow
 
 
+@pytest.mark.slow
 def test_o2s_curves_give_its_real_injections(data):
     ratios = real_runs.against_injections(simulated_run("o2"), "o2")
     assert ratios["total"][0] == pytest.approx(1, abs=0.06)
@@ -22,6 +24,7 @@ def test_o2s_curves_give_its_real_injections(data):
         assert (abs(ratio - 1) < 0.06 + error).all()
 
 
+@pytest.mark.slow
 def test_o3s_curves_give_its_real_injections_with_one_threshold(data):
     ratios = real_runs.against_injections(simulated_run("o3"), "o3")
     assert ratios.pop("total")[0] == pytest.approx(1, abs=0.02)
@@ -50,10 +53,10 @@ def test_a_record_holds_the_assumptions_of_the_script(data, name):
     ("name", "distance", "expected"),
     [
         ("o5-v1", 4100, (0.499154, 0.371238)),
-        ("et-ce-v1", 66000, (0.486430, 0.408406)),
-        ("o3-v1", 1400, (0.407622, 0.285509)),
+        *slow(("et-ce-v1", 66000, (0.486430, 0.408406)), ("o3-v1", 1400, (0.407622, 0.285509))),
     ],
 )
+@pytest.mark.mostly_compiles
 def test_the_code_gives_frozen_fits_their_numbers(name, distance, expected):
     model = oriented(jaxpdet.load(name))
     binary = {"mass_1_detector": 60, "mass_2_detector": 25, "chi_eff": 0.2, "chi_p": 0.3}
@@ -70,6 +73,7 @@ def redshift_integral(model, z_max, **binary):
     return float(weights @ (model.pdet(**binary, redshift=z) * volumes))
 
 
+@pytest.mark.slow
 def test_the_term_and_the_volumes_reach_a_redshift_of_50(float64):
     model = jaxpdet.load("et-ce")
     # Where VT collapses with mass, a point mass needs a table of its own decade.
@@ -91,6 +95,8 @@ def test_the_term_and_the_volumes_reach_a_redshift_of_50(float64):
     assert near < 0.98 * whole
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_a_real_run_does_not_shorten_the_volume_of_a_forecast():
     parts = jaxpdet.load("o3"), jaxpdet.load("et")
     both, *each = (
@@ -100,6 +106,8 @@ def test_a_real_run_does_not_shorten_the_volume_of_a_forecast():
     assert both == pytest.approx(float(sum(each)), rel=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
 def test_works_with_a_real_fit_in_a_table_and_under_jit(float64):
     parts = jaxpdet.load("o3"), jaxpdet.load("o5")
     model = jaxpdet.combine(parts)

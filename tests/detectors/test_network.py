@@ -9,6 +9,7 @@ import jaxpdet
 from jaxpdet.detectors import Detector, Network, Site, fit_network, read_noise
 from jaxpdet.errors import InputError, MissingExtraError
 from tests.detectors.curves import curve
+from tests.marks import slow
 from tests.support import REFERENCE
 
 BINARY = {"mass_1_detector": 30.0, "mass_2_detector": 24.0}
@@ -73,12 +74,14 @@ def random_binary(random, heaviest):
     ("site", "file", "low", "heaviest"),
     [
         ("H1", "o3-h1", 10, 1000),
-        ("L1", "o4b-l1", 10, 1000),
-        ("V1", "o3-v1", 10, 1000),
-        ("K1", "o5-kagra", 10, 1000),
-        ("I1", "o5-ligo", 5, 2000),
-        ("ET", "et-10km", 2, 10_000),
-        ("CE", "ce-40km", 5, 5000),
+        *slow(
+            ("L1", "o4b-l1", 10, 1000),
+            ("V1", "o3-v1", 10, 1000),
+            ("K1", "o5-kagra", 10, 1000),
+            ("I1", "o5-ligo", 5, 2000),
+            ("ET", "et-10km", 2, 10_000),
+            ("CE", "ce-40km", 5, 5000),
+        ),
     ],
 )
 def test_snrs_are_those_of_bilby_and_lalsuite(data, site, file, low, heaviest):
@@ -176,6 +179,7 @@ def test_a_mistake_is_named(call, message):
         call()
 
 
+@pytest.mark.mostly_compiles
 def test_only_waveforms_need_the_extra(monkeypatch):
     for module in ("lal", "lalsimulation"):
         monkeypatch.setitem(sys.modules, module, None)

@@ -26,6 +26,7 @@ def binaries(model, count=40):
     return rows | {"luminosity_distance": model.dmid(**rows) * np.exp(random.uniform(-2, 1, count))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gwtc3", "ce"])
 @pytest.mark.mostly_compiles
 def test_its_average_is_the_model(precision, name):
@@ -43,6 +44,7 @@ def test_its_average_is_the_model(precision, name):
     np.testing.assert_allclose(COSINES[1] @ both / 2, by_declination, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["o3", "ce"])
 @pytest.mark.mostly_compiles
 def test_falls_with_distance_and_has_finite_gradients_everywhere(precision, name):
@@ -56,26 +58,34 @@ def test_falls_with_distance_and_has_finite_gradients_everywhere(precision, name
     }
 
     def total(point):
-        return model.log_pdet(**point).mean(), model.pdet(**point)
+        log_pdet = model.log_pdet(**point)
+        return log_pdet.mean(), jnp.exp(log_pdet)
 
     gradient, pdet = jax.jit(jax.grad(total, has_aux=True))(point)
     assert np.diff(pdet).max() < 1e-3
     assert all(np.isfinite(x).all() for x in gradient.values())
 
 
+@pytest.mark.slow
 @pytest.mark.mostly_compiles
 def test_gradients_are_those_of_finite_differences(float64):
     model = oriented(jaxpdet.load("o3"))
     point = BINARY | {"chi_p": 0.3, "cos_inclination": 0.6, "declination": -0.4}
-    gradient = jax.grad(lambda m, x: m.pdet(**x), argnums=(0, 1))(model, point)
-    for name, value in point.items():
-        below, above = model.pdet(**point | {name: value + np.array([-1e-5, 1e-5])})
-        assert gradient[1][name] == pytest.approx(float(above - below) / 2e-5, rel=1e-4)
+    gradient = jax.jit(jax.grad(lambda m, x: m.pdet(**x), argnums=(0, 1)))(model, point)
+
+    def pdet(model, **steps):
+        columns = {name: value + steps.get(name, np.zeros(2)) for name, value in point.items()}
+        return np.asarray(model.pdet(**columns))
+
+    for name in point:
+        below, above = pdet(model, **{name: np.array([-1e-5, 1e-5])})
+        assert gradient[1][name] == pytest.approx((above - below) / 2e-5, rel=1e-4)
     moved = [model.with_coefficients({"D0": model.coefficients["D0"] + x}) for x in (-1e-3, 1e-3)]
-    slope = (moved[1].pdet(**point) - moved[0].pdet(**point)) / 2e-3
-    assert gradient[0].coefficients["D0"] == pytest.approx(float(slope), rel=1e-4)
+    slope = (pdet(moved[1]) - pdet(moved[0]))[0] / 2e-3
+    assert gradient[0].coefficients["D0"] == pytest.approx(slope, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_many_binaries_give_what_a_few_do():
     model, z = oriented(jaxpdet.load("o3")), np.linspace(0.01, 1, 5000)
     many = model.pdet(**BINARY | {"redshift": z}, cos_inclination=z)
@@ -83,6 +93,7 @@ def test_many_binaries_give_what_a_few_do():
     np.testing.assert_allclose(many[::250], few, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.mostly_compiles
 def test_a_catalogue_has_the_pattern_of_each_run_and_keeps_it(float64, tmp_path):
     point = BINARY | {"cos_inclination": 0.9, "declination": 1.2}

@@ -20,6 +20,7 @@ def scaled(model, factor):
     return model.with_coefficients({"D0": factor * model.coefficients["D0"]})
 
 
+@pytest.mark.slow
 def test_ks_passes_the_true_model_and_rejects_a_dmid_5_percent_off():
     campaign = simulated(7, 2**20)
     counts = fitting.diagnose(truth(), campaign)

@@ -23,9 +23,8 @@ SCRIPT = """
 """
 
 
-@pytest.mark.parametrize(
-    ("devices", "processes"), [(3, 1), pytest.param(2, 2, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("devices", "processes"), [(3, 1), (2, 2)])
 def test_fit_and_bootstrap_equal_those_of_one_device(devices, processes):
     alone = simulated_fit()
     errors, replicates = np.sqrt(np.diag(alone.covariance)), bootstrap(alone, replicates=5).samples

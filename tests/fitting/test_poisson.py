@@ -11,7 +11,8 @@ from scipy import optimize, stats
 import jaxpdet
 from jaxpdet.errors import ConvergenceError, InputError
 from jaxpdet.fitting import diagnose, expected_found, log_likelihood_function, score
-from jaxpdet.fitting.optimiser import default_optimiser, descend
+from jaxpdet.fitting.likelihood import information, log_likelihood_and_gradient
+from jaxpdet.fitting.optimiser import descend_with_optax
 from jaxpdet.injections import DrawSamples
 from jaxpdet.injections.rows import detector_frame
 from jaxpdet.model.forms import Flexible
@@ -42,6 +43,7 @@ def test_recovers_the_truth_in_float64_and_leaves_the_precision_alone():
 EMAX = {name: truth().coefficients[name] for name in ("b0", "b1", "b2")}
 
 
+@pytest.mark.slow
 def test_errors_have_the_right_size_over_repeated_simulations():
     assert_calibrated(
         np.array(
@@ -85,10 +87,10 @@ def with_samples(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [weighted, every_draw_stored, with_samples])
 def test_errors_have_the_right_size_for_other_campaigns(make):
+    # The optimum does not depend on the start, and the next test sets out from the usual one.
+    options = {"form": "paper", "fixed": EMAX, "start": truth().coefficients}
     assert_calibrated(
-        np.array(
-            [pulls(jaxpdet.fit(make(seed), form="paper", fixed=EMAX).model) for seed in range(60)]
-        )
+        np.array([pulls(jaxpdet.fit(make(seed), **options).model) for seed in range(60)])
     )
 
 
@@ -134,6 +136,7 @@ def test_coefficients_can_be_held_and_alpha_freed():
     assert 0 < abs(model.coefficients["alpha"] - 2.05) < 3.5 * model.errors["alpha"]
 
 
+@pytest.mark.slow
 def test_another_optimiser_reaches_the_same_optimum():
     best = jaxpdet.fit(simulated(), form="paper", fixed=EMAX)
     other = jaxpdet.fit(
@@ -221,21 +224,16 @@ def test_the_traceable_likelihood_is_the_score(float64):
     assert gradient.coefficients["c01"] == pytest.approx((up - down) / 2e-4, abs=0.5)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_fit_step_lowers_for_accelerators(float64, platform):
+def test_the_fit_step_lowers_for_accelerators(float64):
     result = simulated_fit()
     leaves, structure = jax.tree.flatten(jax.device_get(result._problem.data))
 
+    @jax.jit
     def step(leaves, *start):
-        return tuple(
-            descend(
-                result._problem.loss,
-                default_optimiser(),
-                structure.unflatten(leaves),
-                *start,
-                25,
-                1e-3,
-            )
-        )
+        data = structure.unflatten(leaves)
+        rows = result.model.form, None, data.held, data.blocks
+        descent = descend_with_optax(result._problem.loss, optax.lbfgs(), data, *start, 25, 1e-3)
+        return *descent, log_likelihood_and_gradient(*rows), information(*rows)
 
-    assert_stays_on_device(jax.jit(step), platform, leaves, result._position, result._whitening)
+    for platform in ("cuda", "tpu"):
+        assert_stays_on_device(step, platform, leaves, result._position, result._whitening)

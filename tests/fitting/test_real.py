@@ -23,6 +23,7 @@ def test_paper_form_on_four_searches(data):
     assert not result.model.outside_domain(**real(4).found).any()
 
 
+@pytest.mark.slow
 def test_without_spin_terms_the_chi_eff_test_fails(data):
     result = real_fit("nospin")
     assert result.score == pytest.approx(-217492.1, abs=0.3)
@@ -30,6 +31,7 @@ def test_without_spin_terms_the_chi_eff_test_fails(data):
     assert counts.p_value < 1e-100
 
 
+@pytest.mark.slow
 def test_mixture_form_converges_on_both_sets(data):
     assert real_fit("mixture", 4).score >= -208909.5
     five = real_fit("mixture", 5)
@@ -38,7 +40,8 @@ def test_mixture_form_converges_on_both_sets(data):
     assert 0 < five.model.coefficients["b1"] < 1
 
 
-@pytest.mark.parametrize("form", ["paper", pytest.param("flexible", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["paper", "flexible"])
 def test_bootstrap_agrees_with_the_covariance(data, form):
     result = real_fit(form)
     resampled = bootstrap(result)

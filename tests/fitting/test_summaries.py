@@ -12,6 +12,7 @@ from jaxpdet.fitting import approximate, check_summary, cross_validate, fit_summ
 from jaxpdet.fitting.campaigns import expected_found
 from jaxpdet.injections import simulate
 from tests.campaigns import LAW, simulated, truth
+from tests.marks import slow
 from tests.summaries import CHIRP_EDGES, Z_EDGES, counts_of, grid, inside, volumes_of
 
 
@@ -42,15 +43,17 @@ def share_found(model, chosen=True):
     return float(np.mean(np.asarray(model.pdet(**sample())) * chosen))
 
 
-def relative_error(model, chosen=True):
-    """Of `share_found`, by finite differences along each mode."""
+@cache
+def nudged(model):
+    """pdet of some of the sample: as it is, and then after a small step along each mode."""
     steps = 0.01 * np.eye(len(model.uncertainty.modes))
     some = {name: column[:4000] for name, column in sample().items()}
-    chosen = np.broadcast_to(chosen, 2**17)[:4000]
-    moved = [
-        np.mean(np.asarray(model.perturbed(x).pdet(**some)) * chosen)
-        for x in (0 * steps[0], *steps)
-    ]
+    return np.array([model.perturbed(x).pdet(**some) for x in (0 * steps[0], *steps)])
+
+
+def relative_error(model, chosen=True):
+    """Of `share_found`, by finite differences along each mode."""
+    moved = nudged(model) @ np.broadcast_to(chosen, 2**17)[:4000]
     return np.linalg.norm(np.log(moved[1:] / moved[0])) / 0.01
 
 
@@ -72,7 +75,7 @@ def test_a_check_expects_what_simulation_finds():
         assert check_summary(farther, table).chi_squared > 3
 
 
-@pytest.mark.parametrize("kind", ["counts", "volumes"])
+@pytest.mark.parametrize("kind", ["counts", *slow("volumes")])
 def test_a_table_alone_gives_the_truth_within_the_error_of_the_fit(kind):
     model = fitted(kind).model
     assert {each.kind for each in model.evidence} == {kind}
@@ -88,6 +91,7 @@ def test_counts_know_the_total_as_well_as_its_poisson_error():
     assert relative_error(fitted("counts").model) == pytest.approx(poisson, rel=0.2)
 
 
+@pytest.mark.slow
 def test_tables_of_the_same_injections_add_nothing_to_their_rows():
     alone, with_tables = fitted("rows"), fitted("rows", "counts", "volumes")
     assert not any(check.used.any() for check in with_tables.cells)
@@ -95,12 +99,14 @@ def test_tables_of_the_same_injections_add_nothing_to_their_rows():
     assert expected_found(alone.model, simulated()) == pytest.approx(len(simulated()), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_counts_and_volumes_of_the_same_injections_count_once():
     once = relative_error(fitted("counts").model)
     assert relative_error(fitted("counts", "volumes").model) == pytest.approx(once, rel=0.1)
     assert relative_error(fitted("counts", "volumes", independent=True).model) < 0.88 * once
 
 
+@pytest.mark.slow
 def test_cells_that_overlap_count_once():
     fine, coarse = (grid(chirp_mass_detector=CHIRP_EDGES, redshift=z) for z in (Z_EDGES, [0, 1]))
     both = counts_of(simulated(), {name: np.vstack([fine[name], coarse[name]]) for name in fine})
@@ -108,6 +114,7 @@ def test_cells_that_overlap_count_once():
     assert relative_error(model) == pytest.approx(relative_error(once), rel=0.05)
 
 
+@pytest.mark.slow
 def test_an_unknown_number_of_draws_is_fitted():
     near = replace(LAW, z_max=0.5, name="near")
     other = simulate(truth(), draw=near, total_generated=50_000, seed=3)
@@ -123,6 +130,7 @@ def test_an_unknown_number_of_draws_is_fitted():
     }
 
 
+@pytest.mark.slow
 def test_where_the_data_end_so_does_the_domain_and_the_error_grows():
     counts = counts_of(simulated(), grid(mass_1_source=[5, 10, 15, 22, 30], redshift=Z_EDGES))
     model, masses = fit_summaries(counts, prior=prior()).model, sample()["mass_1_source"]
@@ -174,6 +182,7 @@ def test_the_evidence_starts_where_the_cells_do():
         jaxpdet.fitting.bootstrap(result)
 
 
+@pytest.mark.slow
 def test_a_table_that_cannot_be_fitted_gives_a_warning():
     counts = counts_of(simulated())
     spoilt = replace(

@@ -15,6 +15,7 @@ from jaxpdet.fitting import fit_summaries
 from jaxpdet.injections import FoundCounts
 from tests.campaigns import LAW, truth
 from tests.injections import layouts, simulated_runs
+from tests.marks import slow
 from tests.summaries import CHIRP_EDGES, chirp_mass, grid, inside, pdet_at_far, with_fars
 
 
@@ -40,7 +41,8 @@ def assert_follows_the_truth(model, thresholds, tolerance):
         np.testing.assert_allclose(ours, true, rtol=tolerance)
 
 
-@pytest.mark.parametrize("form", ["flexible", pytest.param("broadband", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["flexible", "broadband"])
 def test_a_fit_to_rows_with_fars_follows_the_threshold(tmp_path, form):
     model = jaxpdet.fit(read(tmp_path), form=form).model
     model.save(tmp_path / "fit.json")
@@ -56,6 +58,7 @@ def test_a_file_that_was_cut_says_nothing_of_looser_thresholds(tmp_path):
         model.at_far_threshold(3)
 
 
+@pytest.mark.slow
 def test_counts_at_several_thresholds_give_the_dependence_too():
     rows, cells, thresholds = with_fars(), grid(chirp_mass_detector=CHIRP_EDGES), [0.01, 1, 10]
     counts = FoundCounts(
@@ -123,6 +126,7 @@ def test_the_threshold_can_be_changed_again_and_again(float64):
     assert jaxpdet.load("gwtc5", far_threshold=1) is model
 
 
+@pytest.mark.mostly_compiles
 def test_a_catalogue_moves_its_runs_with_a_far_and_no_others(float64):
     binary = {"mass_1_source": [1.4, 35.0], "mass_2_source": [1.4, 30.0], "redshift": [0.03, 0.4]}
     runs = [jaxpdet.load("o1"), jaxpdet.load("o2"), jaxpdet.load("o3", far_threshold=0.05)]
@@ -132,14 +136,14 @@ def test_a_catalogue_moves_its_runs_with_a_far_and_no_others(float64):
 
 
 @pytest.mark.filterwarnings("ignore:.*outside the domain")
-@pytest.mark.parametrize("name", ["o3", "o4a", "o4b", "gwtc4"])
+@pytest.mark.parametrize("name", ["o3", *slow("o4a", "o4b", "gwtc4")])
 def test_a_looser_threshold_finds_more_of_every_binary(name):
     masses = np.geomspace(1, 300, 20)
     binary = {"mass_1_source": masses, "mass_2_source": np.maximum(masses * [[1], [0.3]], 1)}
-    volumes = [
-        jaxpdet.sensitive_volume(jaxpdet.load(name, far_threshold=far), **binary)
-        for far in np.geomspace(0.01, 10, 7)
-    ]
+    # With only the coefficients changed, the thresholds share a compilation.
+    moved = (jaxpdet.load(name, far_threshold=far) for far in np.geomspace(0.01, 10, 7))
+    models = (jaxpdet.load(name).with_coefficients(model.coefficients) for model in moved)
+    volumes = [jaxpdet.sensitive_volume(model, **binary) for model in models]
     assert (np.diff(volumes, axis=0) > 0).all()
 
 

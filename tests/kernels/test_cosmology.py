@@ -35,6 +35,7 @@ def test_reproduces_the_volumes_in_the_o3_release():
     assert (volume_time / (1 + z)).sum() == pytest.approx(242.25575747243002, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "scale"),
     [
@@ -43,6 +44,7 @@ def test_reproduces_the_volumes_in_the_o3_release():
         ("redshift_at_comoving_distance", 3e3),
     ],
 )
+@pytest.mark.mostly_compiles
 def test_derivatives_match_finite_differences(float64, method, scale):
     def function(value, h, matter):
         return jnp.log(getattr(Cosmology(H0=100 * h, Om0=matter), method)(scale * value))

@@ -9,6 +9,7 @@ from benchmarks.scale import batch_usage
 from jaxpdet.errors import InputError
 from jaxpdet.model import batch_pdet
 from tests.devices import run_on_devices
+from tests.marks import slow
 
 MODEL = jaxpdet.load("o3")
 
@@ -47,7 +48,7 @@ def test_a_bad_value_is_named_by_its_index_in_the_whole():
         batch_pdet(MODEL, **rows, chunk_size=300)
 
 
-@pytest.mark.parametrize(("devices", "processes"), [(3, 1), (2, 2)])
+@pytest.mark.parametrize(("devices", "processes"), [(3, 1), *slow((2, 2))])
 def test_several_devices_and_processes_equal_one(float64, devices, processes):
     script = """
         from tests.model.test_batch import MODEL, batch_pdet, binaries

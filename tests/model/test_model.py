@@ -12,6 +12,7 @@ from astropy.cosmology import FlatLambdaCDM
 import jaxpdet
 from jaxpdet.errors import InputError
 from tests.lowering import assert_stays_on_device
+from tests.marks import slow
 
 SOURCE = {"mass_1_source": 35.0, "mass_2_source": 20.0, "redshift": 0.5}
 DETECTOR = {"mass_1_detector": 52.5, "mass_2_detector": 30.0}
@@ -57,7 +58,7 @@ def test_one_pdet_from_every_kind_of_spin(float64):
         model.pdet(**SOURCE)
 
 
-@pytest.mark.parametrize("name", ["cbc_pdet-2026-o3", "o3", "gwtc5"])
+@pytest.mark.parametrize("name", ["cbc_pdet-2026-o3", *slow("o3", "gwtc5")])
 def test_dmid_is_where_pdet_is_half_of_emax(float64, name):
     model = jaxpdet.load(name)
     binary = {
@@ -149,11 +150,10 @@ def test_is_an_immutable_pytree_with_named_leaves(model):
 
 def test_perturbed_draws_from_the_covariance(float64):
     model = jaxpdet.load("o3-v1")  # a broadband form corrects dmid at second order
-    moved = jax.vmap(model.perturbed)(np.eye(len(model.uncertainty.modes)))
+    moved = jax.jit(jax.vmap(model.perturbed))(np.eye(len(model.uncertainty.modes)))
     for name, error in model.errors.items():
-        np.testing.assert_allclose(
-            np.linalg.norm(moved.coefficients[name] - model.coefficients[name], axis=0), error
-        )
+        changes = np.asarray(moved.coefficients[name]) - model.coefficients[name]
+        np.testing.assert_allclose(np.linalg.norm(changes, axis=0), error)
 
 
 def test_says_what_lies_outside_its_domain():
@@ -174,21 +174,17 @@ def test_says_what_lies_outside_its_domain():
     np.testing.assert_array_equal(outside, expected.astype(bool))
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_kernels_lower_for_accelerators(platform):
-    def function(model, mass, distance):
-        return model.log_pdet(
-            mass_1_source=mass, mass_2_source=mass, luminosity_distance=distance, chi_p=0.3
-        ).sum()
+@pytest.mark.parametrize("name", ["cbc_pdet-2026-o3", *slow("gwtc5", "o3-precessing")])
+def test_kernels_lower_for_accelerators(name):
+    leaves, structure = jax.tree.flatten(jaxpdet.load(name))
 
-    for name in ("gwtc5", "o3-precessing", "cbc_pdet-2026-o3"):
-        model = jaxpdet.load(name)
-        leaves, structure = jax.tree.flatten(model)
-        flat = jax.grad(
-            lambda leaves, *rest, tree=structure: function(tree.unflatten(leaves), *rest),
-            argnums=(0, 1, 2),
-        )
-        assert_stays_on_device(jax.jit(flat), platform, leaves, jnp.ones(8), jnp.ones(8))
+    def function(leaves, mass, distance):
+        binary = {"mass_1_source": mass, "mass_2_source": mass, "luminosity_distance": distance}
+        return structure.unflatten(leaves).log_pdet(**binary, chi_p=0.3).sum()
+
+    gradient = jax.jit(jax.grad(function, argnums=(0, 1, 2)))
+    for platform in ("cuda", "tpu"):
+        assert_stays_on_device(gradient, platform, leaves, jnp.ones(8), jnp.ones(8))
 
 
 def test_evaluation_makes_no_hidden_transfer():

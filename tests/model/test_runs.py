@@ -13,10 +13,12 @@ from scipy.stats import qmc
 import jaxpdet
 from benchmarks import real_runs, runs
 from jaxpdet.fitting import cross_validate, rescale_to_count
+from tests.marks import slow
 
 pytestmark = pytest.mark.usefixtures("data")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["o4a", "o4b"])
 def test_o4_gives_the_real_counts(run):
     model = jaxpdet.load(run)
@@ -28,18 +30,20 @@ def test_o4_gives_the_real_counts(run):
     assert real_runs.count_ratio(model, run) == pytest.approx(runs.O4[run][2], abs=0.015)
 
 
-@pytest.mark.parametrize("run", ["o3", "o4a", "o4b"])
+@pytest.mark.parametrize("run", ["o4b", *slow("o3", "o4a")])
 def test_counts_at_other_thresholds(run):
     ratios = runs.threshold_ratios(runs.against_counts(jaxpdet.load(run), run))
     np.testing.assert_allclose(ratios, 1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_gwtc4_gives_the_real_volumes():
     check = runs.against_volumes(jaxpdet.load("gwtc4"))
     assert runs.chi_squared(check, runs.below_100(check)) < 1.5
     np.testing.assert_allclose(runs.redshift_ratios(check), 1, atol=0.04)
 
 
+@pytest.mark.slow
 def test_so_does_plain_monte_carlo_which_shares_no_code_with_the_fit(data):
     table = pd.read_csv(data / "gwtc4-binned-vt.csv").query("m1_hi < 90")
     model, span = jaxpdet.load("gwtc4"), np.log(table.m1_hi.max() / 5)
@@ -55,6 +59,7 @@ def test_so_does_plain_monte_carlo_which_shares_no_code_with_the_fit(data):
         assert vt == pytest.approx(shell.vt.sum(), rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["o1", "o2"])
 def test_o1_and_o2_follow_their_injections_in_every_range(run):
     misses = runs.early_misses(jaxpdet.load(run), run)
@@ -63,6 +68,7 @@ def test_o1_and_o2_follow_their_injections_in_every_range(run):
     assert np.mean(misses**2) < 1
 
 
+@pytest.mark.slow
 def test_o3_has_the_shape_of_the_neutron_star_counts_and_sees_near_binaries():
     model = jaxpdet.load("o3")
     assert runs.neutron_star_shape(runs.against_counts(model, "o3")) < 1.5
@@ -81,11 +87,13 @@ def test_o3_predicts_held_out_rows_better_than_its_first_fit():
 @pytest.mark.parametrize(
     ("name", "outside"),
     [
-        ("o2", [True, True, False, True, True]),
-        ("o3", [False, False, False, False, True]),
-        ("o4b", [False, False, False, False, True]),
         ("gwtc3", [False, False, False, False, True]),
-        ("gwtc5", [False, False, False, False, True]),
+        *slow(
+            ("o2", [True, True, False, True, True]),
+            ("o3", [False, False, False, False, True]),
+            ("o4b", [False, False, False, False, True]),
+            ("gwtc5", [False, False, False, False, True]),
+        ),
     ],
 )
 def test_the_domain_is_where_the_data_are(name, outside):
@@ -110,6 +118,7 @@ def test_each_kind_of_data_has_its_own_range_of_spin():
     assert outside.tolist() == [[False, True, True], [False, False, True]]
 
 
+@pytest.mark.slow
 def test_a_catalogue_is_outside_where_its_vt_is_that_of_runs_without_data():
     heavy = {"mass_1_source": 250.0, "mass_2_source": 220.0, "redshift": 0.3}
     o3, gwtc3 = (jaxpdet.load(name) for name in ("o3", "gwtc3"))
@@ -125,6 +134,7 @@ def test_a_rescaled_model_keeps_the_gaps_in_its_evidence():
     assert model.outside_domain(mass_1_source=150.0, mass_2_source=5.0, redshift=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["o3", "gwtc3"])
 def test_draws_of_a_fit_scatter_about_it_as_the_covariance_says(name):
     model, masses = jaxpdet.load(name), np.array([1.5, 10.0, 35.0, 80.0])
@@ -136,18 +146,21 @@ def test_draws_of_a_fit_scatter_about_it_as_the_covariance_says(name):
     count = len(model.uncertainty.modes)
     normals = np.random.default_rng(0).normal(size=(150, count))
     draws = jax.jit(jax.vmap(log_volume))(np.vstack([np.zeros(count), normals, -normals]))
+    draws = np.asarray(draws)
     odd, even = (draws[1:151] - draws[151:]) / 2, (draws[1:151] + draws[151:]) / 2 - draws[0]
     assert (np.sqrt(np.mean(even**2, axis=0)) < 0.35 * odd.std(axis=0)).all()
 
 
+@jax.jit
 def volume_error(model, mass):
     def log_volume(normal):
         binary = {"mass_1_source": mass, "mass_2_source": 0.8 * mass}
         return jnp.log(jaxpdet.sensitive_volume(model.perturbed(normal), **binary))
 
-    return np.linalg.norm(jax.grad(log_volume)(np.zeros(len(model.uncertainty.modes))))
+    return jnp.linalg.norm(jax.grad(log_volume)(np.zeros(len(model.uncertainty.modes))))
 
 
+@pytest.mark.mostly_compiles
 @pytest.mark.slow
 def test_the_error_is_small_with_rows_larger_with_counts_and_largest_with_neither():
     o2, o3, strict = jaxpdet.load("o2"), jaxpdet.load("o3"), jaxpdet.load("o3", far_threshold=0.01)

@@ -14,6 +14,7 @@ from jaxpdet.model.coefficients import flatten
 from jaxpdet.model.model import read_model
 from jaxpdet.model.shipped import FITS, FORECASTS
 from tests.campaigns import real
+from tests.marks import slow
 from tests.support import ROOT
 
 BINARY = {
@@ -23,6 +24,7 @@ BINARY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lowest", "untested"), [("o3", -214150, "chi_p"), ("o3-precessing", -214100, None)]
 )
@@ -43,6 +45,7 @@ def found_fraction(model, law, draws):
     return values.mean(), values.std() / np.sqrt(draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "found", "total"), [("o4a-v1", 482_163, 365_773_634), ("o4b-v1", 504_666, 378_310_419)]
 )
@@ -61,6 +64,7 @@ def test_the_first_o4_is_the_published_fit_but_for_d0_inside_its_domain(float64)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows"), [("o1-v1", slice(39346, None)), ("o2-v1", slice(35465, 39346))]
 )
@@ -87,11 +91,14 @@ def test_the_first_o1_and_o2_have_the_vt_of_their_injections(data, name, rows):
     ("name", "parts", "seconds"),
     [
         ("gwtc3", "o1 o2 o3", 43_143_816),
-        ("gwtc4", "o1-observed-v2 o2-observed-v2 o3 o4a-gwtc4-v2", 63_624_216),
-        ("gwtc5", "o1-observed-v2 o2-observed-v2 o3 o4a o4b", 88_773_816),
-        ("gwtc5-v1", "o1-v1 o2-v1 o3-v1 o4a-v1 o4b-v1", 88_773_816),
+        *slow(
+            ("gwtc4", "o1-observed-v2 o2-observed-v2 o3 o4a-gwtc4-v2", 63_624_216),
+            ("gwtc5", "o1-observed-v2 o2-observed-v2 o3 o4a o4b", 88_773_816),
+            ("gwtc5-v1", "o1-v1 o2-v1 o3-v1 o4a-v1 o4b-v1", 88_773_816),
+        ),
     ],
 )
+@pytest.mark.mostly_compiles
 def test_a_catalogue_adds_up_its_runs(float64, name, parts, seconds):
     model, runs = jaxpdet.load(name), [jaxpdet.load(run) for run in parts.split()]
     assert model.observing_time * 31_557_600 == pytest.approx(seconds)
