@@ -3,31 +3,32 @@
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from published_fits import published_fits
-from run_fits import FIVE_SEARCHES, FOUR_SEARCHES, O1_O2_CREDIT, O3_CREDIT, SEMI_ANALYTIC, YEAR
+from run_fits import (
+    FIVE_SEARCHES,
+    FOUR_SEARCHES,
+    O1_O2_CREDIT,
+    O3_CREDIT,
+    O4,
+    SEMI_ANALYTIC,
+    YEAR,
+    annotated,
+)
 
 from jaxpdet import Campaign, Model, fit
 from jaxpdet.fitting import rescale, rescale_to_count
 from jaxpdet.injections.readers import read_injections
 from jaxpdet.model.forms.mixture import LevelledMixture
 
-# The published fit; found and drawn within the run in the GWTC-5.0 release; the run's seconds.
-O4 = {
-    "o4a": ("cbc_pdet-2026-o4a-gwtc5", 482_163, 365_773_634, 20_480_400),
-    "o4b": ("cbc_pdet-2026-o4b", 504_666, 378_310_419, 25_149_600),
-}
-
-
-def _annotated(model: Model, **entries: Any) -> Model:
-    return dataclasses.replace(model, provenance={**model.provenance, **entries})
+# The published fit, and what was found within the run in the GWTC-5.0 release.
+O4_SOURCES = {"o4a": ("cbc_pdet-2026-o4a-gwtc5", 482_163), "o4b": ("cbc_pdet-2026-o4b", 504_666)}
 
 
 def o3_fits(data: Path) -> list[Model]:
     campaign = read_injections(data / "o3-bbh-found.h5", draw="o3-bbh")
     return [
-        _annotated(
+        annotated(
             fit(campaign, form=form, name=name, tolerance=1e-4).model,
             summary=f"fitted to the {len(campaign):,} found O3 BBH injections",
             runs=["o3"],
@@ -49,7 +50,7 @@ def o1_o2_fits(data: Path, o3: Model) -> Iterator[Model]:
             observing_time=whole.observing_time,
             provenance={"file": "o1o2o3-bbh-found.h5", "rows": [rows.start, rows.stop]},
         )
-        yield _annotated(
+        yield annotated(
             rescale(o3, campaign, observing_time=days / 365.25, name=f"{run}-v1"),
             summary=f"o3-v1 rescaled to {len(campaign):,} semi-analytic {run.upper()} injections",
             runs=[run],
@@ -60,9 +61,10 @@ def o1_o2_fits(data: Path, o3: Model) -> Iterator[Model]:
 
 
 def o4_fits(published: dict[str, Model]) -> Iterator[Model]:
-    for run, (source, found, total, seconds) in O4.items():
+    for run, (source, found) in O4_SOURCES.items():
+        total, seconds, _ = O4[run]
         levelled = dataclasses.replace(published[source], form=LevelledMixture())
-        yield _annotated(
+        yield annotated(
             rescale_to_count(
                 levelled,
                 found=found,

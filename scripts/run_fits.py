@@ -48,8 +48,9 @@ OBSERVED_REACH_ERROR = 0.02  # GWTC-4.0 made O1 and O2 again, perhaps with other
 _IMPOSSIBLE = -20.0  # ln pdet from noise curves; the next rows have -7
 
 
-def _annotated(model: Model, name: str, **entries: Any) -> Model:
-    return dataclasses.replace(model, name=name, provenance={**model.provenance, **entries})
+def annotated(model: Model, name: str | None = None, **entries: Any) -> Model:
+    provenance = {**model.provenance, **entries}
+    return dataclasses.replace(model, name=name or model.name, provenance=provenance)
 
 
 def _with_error(model: Model, coefficient: str, relative: float, mode: str) -> Model:
@@ -90,7 +91,7 @@ def observed_snr(optimal: Model) -> Model:
     ]
     mixture = approximate(combine(parts), form=optimal)
     model = optimal.with_coefficients(mixture.coefficients)
-    return _annotated(
+    return annotated(
         _with_error(model, "D0", OBSERVED_REACH_ERROR, "observed-snr.0"),
         optimal.name.replace("-v", "-observed-v"),
         summary=f"{optimal.name} with noise in the SNR, as from GWTC-4.0 on",
@@ -107,9 +108,7 @@ class Runs:
 
     def simulated(self, run: str) -> Model:
         if run not in self._simulated:
-            self._simulated[run] = _annotated(
-                approximate(simulated_run(run)), f"{run} noise curves"
-            )
+            self._simulated[run] = annotated(approximate(simulated_run(run)), f"{run} noise curves")
         return self._simulated[run]
 
     def semi_analytic_rows(self, run: str) -> Campaign:
@@ -206,7 +205,7 @@ class Runs:
     def early(self) -> list[Model]:
         details = {"threshold": "semi-analytic optimal network SNR > 10", "credit": O1_O2_CREDIT}
         models = (self.semi_analytic(run).model for run in SEMI_ANALYTIC)
-        return [_annotated(model, model.name, **details) for model in models]
+        return [annotated(model, **details) for model in models]
 
     @cached_property
     def early_observed(self) -> list[Model]:
@@ -223,7 +222,7 @@ class Runs:
     @cached_property
     def o3_precessing(self) -> SummaryFit:
         prior = approximate(simulated_run("o3"), form="broadband-precessing")
-        return self._o3(_annotated(prior, "o3 noise curves"), "o3-precessing-v2")
+        return self._o3(annotated(prior, "o3 noise curves"), "o3-precessing-v2")
 
     @cached_property
     def o3_imbh_set(self) -> SummaryFit:
@@ -249,7 +248,7 @@ class Runs:
         before, after = self.simulated(earlier).coefficients, self.simulated(later).coefficients
         series = {k: c + after[k] - before[k] for k, c in model.coefficients.items() if np.ndim(c)}
         moved = _scaled(model.with_coefficients(series), "D0", after["D0"] / before["D0"])
-        return _annotated(moved, f"{model.name}, with the noise curves of {later}")
+        return annotated(moved, f"{model.name}, with the noise curves of {later}")
 
     @cached_property
     def _o4a_prior(self) -> Model:
@@ -305,18 +304,16 @@ def _shortened(model: Model) -> Model:
 def run_fits(data: Path) -> list[Model]:
     runs = Runs(data)
     o3 = [
-        _annotated(
+        annotated(
             fit.model,
-            fit.model.name,
             threshold=FIVE_SEARCHES,
             credit=f"{O3_CREDIT} {COUNTS_CREDIT}",
         )
         for fit in (runs.o3, runs.o3_precessing)
     ]
     o4a, o4b = (
-        _annotated(
+        annotated(
             fit.model,
-            fit.model.name,
             threshold=f"{FOUR_SEARCHES}, as in GWTC-5.0",
             method="No O4 injection row was seen. Its spin dependence is that of the prior.",
             credit=credit,
@@ -326,7 +323,7 @@ def run_fits(data: Path) -> list[Model]:
             (runs.o4b, COUNTS_CREDIT),
         )
     )
-    in_gwtc4 = _annotated(
+    in_gwtc4 = annotated(
         _scaled(o4a, "D0", runs.gwtc4_reach),
         "o4a-gwtc4-v2",
         summary=f"o4a-v2 with {runs.gwtc4_reach:.2%} of its reach, as analysed for GWTC-4.0",

@@ -130,9 +130,8 @@ def _fit_angles(
     cells = _DISTANCES_BY_ANGLE, *reach.shape[1:3]
     # Steps of the golden ratio spread the distances of a binary evenly over its angles.
     steps = np.arange(math.prod(cells[1:])).reshape(cells[1:]) * (math.sqrt(5) - 1) / 2
-    uniform = (training.offset[:, None, None, None] + steps) % 1 + np.arange(cells[0])[
-        :, None, None
-    ]
+    offsets = (training.offset[:, None, None, None] + steps) % 1
+    uniform = offsets + np.arange(cells[0])[:, None, None]
     log_x, trials = _distances(uniform / cells[0], training.binary)
     found = (reach[:, None] > log_x[..., None]).mean(axis=-1)
     regression = Regression(tuple(pattern.SURFACES.items()), _by_angle, training.mass_range)

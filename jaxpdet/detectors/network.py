@@ -15,7 +15,7 @@ from scipy.special import gammaincc
 from jaxpdet._support import PathLike, progress_bar
 from jaxpdet.detectors.noise import Band, NoiseCurve
 from jaxpdet.detectors.noise_files import read_noise
-from jaxpdet.detectors.sites import SITES, Site, antenna_products
+from jaxpdet.detectors.sites import SITES, Site, antenna_products, has_arms_of_a_triangle
 from jaxpdet.detectors.sources import Sky, read_sources
 from jaxpdet.detectors.waveforms import Signals, overlaps
 from jaxpdet.errors import InputError
@@ -53,7 +53,8 @@ class Detector:
                 f"Unknown site {site!r}. Choose one of {', '.join(SITES)}, or give its position "
                 "and arms with --site-degrees (site=Site(...) in Python)."
             )
-        if self.name == "ET" and isinstance(site, Site) and not site.triangle and site._is_narrow:
+        site = site if isinstance(site, Site) else SITES[site]
+        if self.name == "ET" and not site.triangle and has_arms_of_a_triangle(site):
             raise InputError(
                 "This ET has arms at 60 degrees, but only one interferometer. Add ,triangle to "
                 "--site-degrees (triangle=True in Python), or give it another name."
@@ -64,7 +65,7 @@ class Detector:
                 f"{self.duty_factor!r}."
             )
         vars(self).update(
-            site=site if isinstance(site, Site) else SITES[site],
+            site=site,
             noise=self.noise if isinstance(self.noise, NoiseCurve) else read_noise(self.noise),
             duty_factor=float(self.duty_factor),
         )

@@ -13,20 +13,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import Values, has_nan
+from jaxpdet.kernels.arrays import Values, has_nan, is_traced
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model import inputs
 from jaxpdet.model.forms.base import Coefficients, Form
-from jaxpdet.model.forms.combined import Combined
+from jaxpdet.model.forms.combined import Combined, runs_of
 from jaxpdet.model.forms.network import Simulated
-from jaxpdet.model.forms.oriented import (
-    Oriented,
-    has_angles,
-    in_chunks,
-    log_pdet_by_angle,
-    patterns_of,
-)
+from jaxpdet.model.forms.oriented import Oriented, has_angles, in_chunks, log_pdet_by_angle
 from jaxpdet.model.forms.pattern import AVERAGE_NODES, Pattern, half_rule
 from jaxpdet.model.inputs import BinaryKeywords
 from jaxpdet.model.model import Model, read_model
@@ -79,7 +73,7 @@ class OrientedModel(Model):
         )
         values = inputs.as_arrays(values | angles)
         result = _log_pdet(self.form, dict(self.coefficients), values, cosmology)
-        if not inputs.is_traced(result) and has_nan(result):
+        if not is_traced(result) and has_nan(result):
             inputs.check_values(values)
             super().log_pdet(**binary)  # it names any other cause
         return result
@@ -139,7 +133,8 @@ def oriented(model: Model, *, like: Model | str | None = None) -> OrientedModel:
         )
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(Model)}
     fields["form"] = _with_patterns(model.form, model.name, model.provenance, fallback)
-    if fallback is not None and fallback not in patterns_of(fields["form"], model.coefficients):
+    patterns = [run.pattern for _, run, _ in runs_of(fields["form"], model.coefficients)]
+    if fallback is not None and fallback not in patterns:
         raise InputError(f"{model.name} already says which detectors it describes. Remove like=.")
     return OrientedModel(**fields)
 

@@ -38,7 +38,7 @@ class Site:
                     f"degrees) of 0; got {value!r}."
                 )
             object.__setattr__(self, name, float(value))
-        if not 10 <= self._opening <= 170 or (self.triangle and not self._is_narrow):
+        if not 10 <= self._opening <= 170 or (self.triangle and not has_arms_of_a_triangle(self)):
             raise InputError(
                 f"The arms must be {'60' if self.triangle else '10 to 170'} degrees apart; got "
                 f"{self._opening:.4g}."
@@ -48,11 +48,6 @@ class Site:
     def _opening(self) -> float:
         return math.degrees(abs(math.remainder(self.x_arm - self.y_arm, math.tau)))
 
-    @property
-    def _is_narrow(self) -> bool:
-        """Whether the arms are those of a triangle."""
-        return abs(self._opening - 60) <= 1
-
     def _tensors(self) -> Float[np.ndarray, "interferometers 3 3"]:
         """(xx - yy) / 2, in axes that are fixed to the Earth."""
         north, east = _north_and_east(self.latitude, self.longitude)
@@ -60,6 +55,10 @@ class Site:
         bearings = self.x_arm + turns, self.y_arm + turns
         x, y = (np.cos(bearing) * north + np.sin(bearing) * east for bearing in bearings)
         return (x[:, :, None] * x[:, None] - y[:, :, None] * y[:, None]) / 2
+
+
+def has_arms_of_a_triangle(site: Site) -> bool:
+    return abs(site._opening - 60) <= 1
 
 
 # LALSuite's values (LALDetectors.h). As in bilby, ET stands at Virgo's site and CE at Hanford's.

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxpdet.detectors.waveforms import Signals
 from jaxpdet.errors import InputError
+from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
 
@@ -52,7 +53,7 @@ def read_sources(
         raise InputError(f"A waveform needs {', '.join(inputs.COMPONENT_SPINS)}, and not chi_p.")
     values, cosmology = inputs.split_keywords(binary, needs_distance=True, needs_chi_p=False)
     given = inputs.as_arrays(values | angles)
-    if inputs.is_traced(given):
+    if is_traced(given):
         raise InputError("A simulation cannot be traced. Use the model from fit_network.")
     inputs.check_values({name: x for name, x in given.items() if name not in _TURNS})
     if bad := [name for name in angles if not np.isfinite(given[name]).all()]:

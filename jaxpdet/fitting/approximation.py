@@ -1,7 +1,5 @@
 """Any model in the broadband form, so that it can be the prior of a fit."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -11,7 +9,7 @@ from jaxpdet.fitting.scoring import RowTerm, Unknowns, solve
 from jaxpdet.injections.nodes import Points, log_pdet_at
 from jaxpdet.kernels.binary import spins_from_components
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.model.forms import FittableForm, form_to_fit
+from jaxpdet.model.forms import FittableForm, Form, form_to_fit
 from jaxpdet.model.forms.broadband import Broadband
 from jaxpdet.model.model import Model
 
@@ -23,7 +21,7 @@ _NEUTRAL_DRIFT = 5.0
 _TOLERANCE = 0.1
 
 
-def broadband_form(form: Any) -> Broadband:
+def broadband_form(form: str | Form) -> Broadband:
     if not isinstance(chosen := form_to_fit(form), Broadband):
         raise InputError(
             f"A prior needs the form broadband or broadband-precessing; got {chosen.name}."
@@ -65,10 +63,8 @@ def approximate(model: Model, *, form: str | FittableForm | Model = "broadband")
         zip(("mass_1_detector", "mass_2_detector", "chi_eff", "chi_p"), binaries, strict=True)
     )
     with jax.enable_x64(True):
-        reach, ratio = (
-            np.asarray(model.dmid(**named)),
-            np.exp(np.interp(uniform, (0, 1), _LOG_DISTANCES)),
-        )
+        reach = np.asarray(model.dmid(**named))
+        ratio = np.exp(np.interp(uniform, (0, 1), _LOG_DISTANCES))
         table = np.vstack([binaries, reach * ratio])
         # Between equal weights for each decade of distance and for each volume. The heaviest
         # binaries are hard to follow and barely seen, and must not bend the rest.

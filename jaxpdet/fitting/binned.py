@@ -150,15 +150,8 @@ def _campaign_rows(campaign: Campaign, edges: Floats) -> list[_Rows]:
     assert isinstance(law, DrawLaw)
     z, weights = panel_rule(np.array([0, *np.geomspace(1e-3 * law.z_max, law.z_max, 16)]), 8)
     shares = _cell_probabilities(law, edges)[:, None]
-    return [
-        found,
-        rows(
-            np.arange(len(shares))[:, None],
-            z,
-            0.0,
-            total * shares * weights * law.redshift_density(z),
-        ),
-    ]
+    exposure = total * shares * weights * law.redshift_density(z)
+    return [found, rows(np.arange(len(shares))[:, None], z, 0.0, exposure)]
 
 
 def _edges(campaigns: list[Campaign], bins: int | Sequence[float]) -> Floats:
@@ -185,12 +178,8 @@ def fit_binned(
     campaigns = as_list(campaign)
     edges = _edges(campaigns, bins)
     side = len(edges) - 1
-    rows = _Rows(
-        *map(
-            np.hstack,
-            zip(*(part for c in campaigns for part in _campaign_rows(c, edges)), strict=True),
-        )
-    )
+    parts = [part for c in campaigns for part in _campaign_rows(c, edges)]
+    rows = _Rows(*map(np.hstack, zip(*parts, strict=True)))
     cells = np.hstack([_cell_of(c.found, edges) for c in campaigns])
     weights = np.hstack([c.row_weights for c in campaigns])
 

@@ -69,7 +69,7 @@ def _check_pair(first: Campaign, second: Campaign) -> None:
             f"Two campaigns share {shared:,} found injections, which would count twice. Leave one"
             " out."
         )
-    differences = {
+    differences: dict[str, tuple[object, ...]] = {
         key: (first.provenance[key], second.provenance[key])
         for key in ("runs", "snr_threshold")
         if key in first.provenance
@@ -77,7 +77,7 @@ def _check_pair(first: Campaign, second: Campaign) -> None:
         and first.provenance[key] != second.provenance[key]
     }
     if len(thresholds := far_thresholds([first, second])) > 1:
-        differences["far_threshold"] = tuple(sorted(thresholds))  # type: ignore[assignment]
+        differences["far_threshold"] = tuple(sorted(thresholds))
     if abs(first.observing_time / second.observing_time - 1) > 0.01:
         differences["observing time"] = first.observing_time, second.observing_time
     if differences:

@@ -114,9 +114,8 @@ def _beside_counts(model: Model, counts: FoundCounts) -> CellCheck:
     mean = np.zeros(len(counts))
     for own, chosen in _by_threshold(model, counts):
         for law, number in counts.draw.items():
-            mean[chosen] += number * law_sums(counts._cells[chosen], law, own, _RESOLUTION).values(
-                own
-            )
+            sums = law_sums(counts._cells[chosen], law, own, _RESOLUTION)
+            mean[chosen] += number * sums.values(own)
     mean *= model.observing_time / counts.observing_time / counts.mean_weight
     return CellCheck(
         summary=counts,

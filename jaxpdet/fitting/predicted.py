@@ -15,7 +15,7 @@ _MASS_CELLS, _REDSHIFT_CELLS = 96, 128
 _FLOOR = 0.01  # of the proposal is spread everywhere, so that no weight is large
 
 
-class DrawSample(NamedTuple):
+class WeightedDraws(NamedTuple):
     """Rows, and weights whose sum with pdet is the expected count."""
 
     rows: Columns
@@ -57,14 +57,14 @@ def _from_cells(
     return edges[cell + 1] - short * width, cell, share / width
 
 
-def draw_sample(model: Model, campaign: Campaign, *, size: int, seed: int = 0) -> DrawSample:
+def draw_sample(model: Model, campaign: Campaign, *, size: int, seed: int = 0) -> WeightedDraws:
     """At least `size` Sobol points, crowded where the model finds injections."""
     from scipy.stats import qmc
 
     law = campaign.draw
     if isinstance(law, DrawSamples):
         weight = campaign.total_generated / len(law)
-        return DrawSample(
+        return WeightedDraws(
             law.rows, Points.of(*detector_frame(law.rows, campaign.cosmology), weight)
         )
     assert isinstance(law, DrawLaw)
@@ -86,4 +86,4 @@ def draw_sample(model: Model, campaign: Campaign, *, size: int, seed: int = 0) -
     } | law._spins_from_uniform(uniform[3:])
     weights = mass_1 * law.mass_1_density(mass_1) * law.redshift_density(z)
     weights *= campaign.total_generated / len(z) / (mass_density * redshift_density)
-    return DrawSample(rows, Points.of(*detector_frame(rows, law.cosmology), weights))
+    return WeightedDraws(rows, Points.of(*detector_frame(rows, law.cosmology), weights))

@@ -21,6 +21,7 @@ from jaxpdet.model.catalog import sensitivity
 from jaxpdet.model.forms import FittableForm
 from jaxpdet.model.model import Model
 from jaxpdet.model.records import Uncertainty
+from jaxpdet.population.forecast.volume import unchecked_volume
 
 Measure = Callable[[Model], float]
 _MAX_LOG_SCALE = math.log(1e3)
@@ -145,8 +146,6 @@ def rescale_to_volume(
     model: Model, *, volume: float, observing_time: float, name: str | None = None, **binary: Any
 ) -> Model:
     """The model with the D0 at which `sensitive_volume(model, **binary)` is `volume`, in Gpc^3."""
-    from jaxpdet.population.forecast.volume import unchecked_volume
-
     return _rescaled(
         model,
         lambda trial: float(unchecked_volume(trial, **binary)),

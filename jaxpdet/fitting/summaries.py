@@ -23,7 +23,7 @@ from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.nodes import pdet_sum
 from jaxpdet.injections.summaries import BinnedVolumes, FoundCounts
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.model.domain import Domain
+from jaxpdet.model.domain import bounding_box
 from jaxpdet.model.forms import Broadband, FittableForm
 from jaxpdet.model.model import Model
 from jaxpdet.model.thresholds import FarDependence
@@ -90,11 +90,8 @@ def fit_summaries(
         raise InputError(f"uptime is a share of the time, in (0, 1]; got {uptime}.")
     if form is None:
         form = prior.form if isinstance(prior.form, Broadband) else "broadband"
-    centre, mesh = (
-        approximate(prior, form=form).with_coefficients({"uptime": uptime}),
-        device_mesh(devices),
-    )
-    run = RunData(data, centre.form, far_threshold)
+    centre = approximate(prior, form=form).with_coefficients({"uptime": uptime})
+    mesh, run = device_mesh(devices), RunData(data, centre.form, far_threshold)
 
     with (
         jax.enable_x64(True),
@@ -172,7 +169,7 @@ def _result(
         model,
         name=name,
         observing_time=run.items[0].observing_time,
-        domain=Domain._around([each.domain for each in evidence]),
+        domain=bounding_box([each.domain for each in evidence]),
         evidence=evidence,
         uncertainty=scoring.coefficient_uncertainty(unknowns, position, factor),
         far_dependence=_far_dependence(problem, model, numbers, prior),

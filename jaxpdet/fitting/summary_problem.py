@@ -135,7 +135,7 @@ class SummaryProblem:
             table.nuisances = own
         self.rows = self.cells = None
         if data.campaigns:
-            fineness = resolution * prior.form.resolution  # type: ignore[attr-defined]
+            fineness = resolution * self.unknowns.form.resolution
             nodes = Points.joined([draw_points(c, prior.form, fineness) for c in data.campaigns])
             self.rows = RowTerm(self.unknowns, found_points(data.campaigns), nodes, mesh)
         if self.counts or self.volumes:

@@ -195,12 +195,9 @@ def far_dependence(
     widths = {"D0": _SCALE_WIDTH} | model.form.threshold_widths()
     widths = {name: width for name, width in widths.items() if name in model.coefficient_names}
     scale = np.kron(list(widths.values()), _POWER_WIDTHS)
-    is_like = like and (like.names, like.far_threshold, like.fitted_at) == (
-        tuple(widths),
-        fitted_at,
-        fitted_at,
-    )
-    centre = np.array(like.terms) if like and is_like else np.zeros(POWERS * len(widths))
+    centre = np.zeros(POWERS * len(widths))
+    if like and like.names == tuple(widths) and like.far_threshold == like.fitted_at == fitted_at:
+        centre = np.array(like.terms)
     covered = np.clip(np.concatenate([growth.thresholds for growth in growths]), *FAR_LIMITS)
     dependence = FarDependence(
         far_threshold=fitted_at,

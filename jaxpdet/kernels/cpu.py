@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxpdet.kernels.arrays import is_traced
+
 _MANTISSA_BITS = 52
 _LOW = math.sqrt(0.5)
 _SERIES = Chebyshev.interpolate(lambda u: np.log1p(u) / u, 19, [_LOW - 1, 2 * _LOW - 1])
@@ -91,8 +93,7 @@ def wide_jit(function: Callable[..., Any], static_argnums: tuple[int, ...] = ())
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        leaves = jax.tree.leaves((_probe(), arguments))
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        return (plain if is_traced or not _takes_wide_option() else wide)(*arguments)
+        is_plain = is_traced(_probe(), arguments) or not _takes_wide_option()
+        return (plain if is_plain else wide)(*arguments)
 
     return call

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cpu import log
 from jaxpdet.kernels.derivatives import junction
-from jaxpdet.kernels.smooth import log_logistic
+from jaxpdet.kernels.smooth import log_logistic, logistic
 
 # Beyond x = e^18 the exponent is above 1e15 delta; the cap keeps x^2 and its slope inside float32.
 _MAX_LOG_X = 18.0
@@ -72,10 +72,7 @@ def _exponent_at(response: Response, binary: Binary, distance: Array) -> Array:
 
 def pdet(response: Response, binary: Binary, distance: Array) -> Array:
     """Detection probability at a luminosity distance in Mpc."""
-    g = _exponent_at(response, binary, distance)
-    # exp(-|g|) cannot overflow, which keeps the gradient finite in the far tail.
-    small = jnp.exp(jnp.where(g > 0, -g, g))
-    return response.emax * jnp.where(g > 0, small, 1) / (1 + small)
+    return logistic(_exponent_at(response, binary, distance), response.emax)
 
 
 def log_pdet(response: Response, binary: Binary, distance: Array) -> Array:

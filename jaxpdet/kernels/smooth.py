@@ -41,6 +41,12 @@ def exprel(x: Values) -> Array:
     return xp.where(near, series, (xp.exp(x) - 1) / xp.where(near, 1, x))
 
 
+def logistic(x: Array, height: Array) -> Array:
+    """height / (1 + e^x). exp(-|x|) cannot overflow, which keeps the gradient finite at any x."""
+    small = jnp.exp(jnp.where(x > 0, -x, x))
+    return height * jnp.where(x > 0, small, 1) / (1 + small)
+
+
 def log_logistic(x: Values, height: Scalar = 1.0) -> Array:
     """ln[height / (1 + e^x)] with one logarithm. It and its gradient are finite at any x."""
     small = xp.exp(xp.where(x > 0, -x, x))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from jaxpdet._devices import Devices, device_mesh, gather, place
 from jaxpdet._support import progress_bar
 from jaxpdet.errors import InputError
+from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.cpu import wide_jit
 from jaxpdet.model import inputs
@@ -58,7 +59,7 @@ def map_chunks(
     """
     if isinstance(chunk_size, bool) or not isinstance(chunk_size, Integral) or chunk_size < 1:
         raise InputError(f"chunk_size must be a positive whole number; got {chunk_size!r}.")
-    if any(map(inputs.is_traced, jax.tree.leaves((shared, dict(values))))):
+    if is_traced(shared, dict(values)):
         raise InputError("Chunks cannot be traced. Under jit, vmap or grad, use Model.pdet.")
     mesh = device_mesh(devices)
     dtype = jax.numpy.promote_types(jax.numpy.result_type(*values.values(), 1.0), np.float32)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpdet.errors import InputError
-from jaxpdet.model.domain import WEIGHT_MASSES, Domain, Evidence
+from jaxpdet.model.domain import WEIGHT_MASSES, Evidence, bounding_box, intersection
 from jaxpdet.model.forms.broadband import VOLUME_POWER
 from jaxpdet.model.forms.combined import Combined, Run
 from jaxpdet.model.model import Model
@@ -42,7 +42,7 @@ def combine(models: Sequence[Model], *, name: str | None = None) -> Model:
             f"{m.name}/{key}": value for m in models for key, value in m.coefficients.items()
         },
         observing_time=time,
-        domain=Domain._around(domains) if evidence else Domain._shared_by(domains),
+        domain=bounding_box(domains) if evidence else intersection(domains),
         name=name or "+".join(labels),
         provenance={
             "summary": f"{', '.join(labels)} combined by observing time",
@@ -103,8 +103,8 @@ def _joint_dependence(models: Sequence[Model]) -> FarDependence | None:
 
 
 def _goes_by_snr(model: Model) -> bool:
-    runs = model.provenance.get("runs")
-    is_early = bool(runs) and set(runs) <= {"o1", "o2"}  # type: ignore[arg-type]
+    runs = model.provenance.get("runs") or []
+    is_early = bool(runs) and set(runs) <= {"o1", "o2"}
     return is_early or _is_forecast(model)
 
 

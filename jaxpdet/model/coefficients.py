@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpdet.errors import InputError
+from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.model.forms.base import Coefficients, Form
-from jaxpdet.model.inputs import is_traced
 
 
 class ReadOnly(Mapping[str, Any]):

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,23 +54,23 @@ class Domain:
             & _within(distance, *self.luminosity_distance)
         )
 
-    @classmethod
-    def _shared_by(cls, domains: Sequence[Self]) -> Self:
-        """What lies inside every one of the domains."""
-        ranges = {}
-        for field in dataclasses.fields(cls):
-            lows, highs = zip(*(getattr(domain, field.name) for domain in domains), strict=True)
-            ranges[field.name] = max(lows), min(highs)
-        return cls(**ranges)
 
-    @classmethod
-    def _around(cls, domains: Sequence[Self]) -> Self:
-        """The smallest box that holds them all."""
-        ranges = {}
-        for field in dataclasses.fields(cls):
-            lows, highs = zip(*(getattr(domain, field.name) for domain in domains), strict=True)
-            ranges[field.name] = min(lows), max(highs)
-        return cls(**ranges)
+def _joined(
+    domains: Sequence[Domain], low: Callable[..., float], high: Callable[..., float]
+) -> Domain:
+    ranges = {}
+    for field in dataclasses.fields(Domain):
+        lows, highs = zip(*(getattr(domain, field.name) for domain in domains), strict=True)
+        ranges[field.name] = low(lows), high(highs)
+    return Domain(**ranges)
+
+
+def intersection(domains: Sequence[Domain]) -> Domain:
+    return _joined(domains, max, min)
+
+
+def bounding_box(domains: Sequence[Domain]) -> Domain:
+    return _joined(domains, min, max)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -30,11 +30,11 @@ def fittable_forms() -> dict[str, type[FittableForm]]:
     return {name: form for name, form in FORMS.items() if issubclass(form, FittableForm)}
 
 
-def form_to_fit(form: str | FittableForm) -> FittableForm:
+def form_to_fit(form: str | Form) -> FittableForm:
     """A form given by name, with its default settings, or as an object."""
     if isinstance(form, FittableForm):
         return form
     choices = fittable_forms()
-    if form not in choices:
+    if not isinstance(form, str) or form not in choices:
         raise InputError(f"Unknown form {form!r}. Choose one of: {', '.join(sorted(choices))}.")
     return choices[form]()

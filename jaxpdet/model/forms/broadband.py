@@ -16,7 +16,7 @@ from jaxpdet.kernels.binary import Binary
 from jaxpdet.kernels.cpu import log
 from jaxpdet.kernels.derivatives import junction
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.kernels.smooth import flatten_ends, log_logistic, ramp
+from jaxpdet.kernels.smooth import flatten_ends, log_logistic, logistic, ramp
 from jaxpdet.model.forms.base import Bound, Coefficients, FittableForm
 from jaxpdet.model.forms.series import THRESHOLD_WIDTHS, log_correction, series_at
 from jaxpdet.model.forms.surfaces import log_ringdown_ratio
@@ -175,10 +175,7 @@ class Broadband(FittableForm):
         return junction(exponent + 20 * ramp(log_x, 1.8, 2.8)), self._emax(c, curve)
 
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
-        exponent, emax = self._exponent_and_emax(c, binary, distance)
-        # exp(-|exponent|) cannot overflow, which keeps the gradient finite in the far tail.
-        small = jnp.exp(jnp.where(exponent > 0, -exponent, exponent))
-        return emax * jnp.where(exponent > 0, small, 1) / (1 + small)
+        return logistic(*self._exponent_and_emax(c, binary, distance))
 
     def log_pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
         return log_logistic(*self._exponent_and_emax(c, binary, distance))

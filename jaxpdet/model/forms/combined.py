@@ -1,6 +1,7 @@
 """Several runs as one form: the mean of their pdet, weighted by observing time."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -27,28 +28,40 @@ def log_add(first: Array, second: Array) -> Array:
     return jnp.where(gap > 0, first, second) - log_logistic(jnp.where(gap > 0, -gap, gap))
 
 
+class Composite(Form):
+    """A form that is made of others, and needs whatever any of them does."""
+
+    @property
+    @abstractmethod
+    def members(self) -> list[Form]: ...
+
+    @property
+    def uses_chi_p(self) -> bool:
+        return any(form.uses_chi_p for form in self.members)
+
+    @property
+    def needs_chi_p(self) -> bool:
+        return any(form.needs_chi_p for form in self.members)
+
+    @property
+    def sharpness(self) -> float:
+        return max(form.sharpness for form in self.members)
+
+    @property
+    def least_z_max(self) -> float:
+        return max(form.least_z_max for form in self.members)
+
+
 @dataclass(frozen=True)
-class Combined(Form):
+class Combined(Composite):
     """Coefficients are those of the runs, named `<run>/<coefficient>`."""
 
     name = "combined"
     runs: tuple[Run, ...]
 
     @property
-    def uses_chi_p(self) -> bool:
-        return any(run.form.uses_chi_p for run in self.runs)
-
-    @property
-    def needs_chi_p(self) -> bool:
-        return any(run.form.needs_chi_p for run in self.runs)
-
-    @property
-    def sharpness(self) -> float:
-        return max(run.form.sharpness for run in self.runs)
-
-    @property
-    def least_z_max(self) -> float:
-        return max(run.form.least_z_max for run in self.runs)
+    def members(self) -> list[Form]:
+        return [run.form for run in self.runs]
 
     def start(self) -> dict[str, Any]:
         return {

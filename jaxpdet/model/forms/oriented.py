@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxpdet.kernels.binary import Binary
 from jaxpdet.model.forms.base import FORMS, Coefficients, Form
-from jaxpdet.model.forms.combined import Combined, log_add, runs_of
+from jaxpdet.model.forms.combined import Combined, Composite, log_add, runs_of
 from jaxpdet.model.forms.network import Simulated
 from jaxpdet.model.forms.pattern import Curves, Pattern
 
@@ -22,7 +22,7 @@ _CHUNK = 2**12
 
 
 @dataclass(frozen=True)
-class Wrapper(Form):
+class Wrapper(Composite):
     """A form that has the coefficients and the values of another."""
 
     inner: Form
@@ -32,16 +32,8 @@ class Wrapper(Form):
         return True  # precession blurs the inclination
 
     @property
-    def needs_chi_p(self) -> bool:
-        return self.inner.needs_chi_p
-
-    @property
-    def sharpness(self) -> float:
-        return self.inner.sharpness
-
-    @property
-    def least_z_max(self) -> float:
-        return self.inner.least_z_max
+    def members(self) -> list[Form]:
+        return [self.inner]
 
     def start(self) -> dict[str, Any]:
         return self.inner.start()
@@ -82,18 +74,14 @@ class Oriented(Wrapper):
 
 def has_angles(form: Form) -> bool:
     if isinstance(form, Combined):
-        return all(has_angles(run.form) for run in form.runs)
+        return all(map(has_angles, form.members))
     return isinstance(form, Simulated | Oriented)
 
 
-def patterns_of(form: Form, c: Coefficients) -> list[Pattern]:
-    return [run.pattern for _, run, _ in runs_of(form, c)]
-
-
 def in_chunks(function: Callable[..., Array], binary: Binary, distance: Array, *more: Any) -> Array:
-    """A function of arguments that broadcast, with bounded memory. It may add last axes.
+    """A function of arguments that broadcast, as a traced loop. It may add last axes.
 
-    By angle, each binary takes hundreds of numbers along the way.
+    The loop bounds the memory: by angle, each binary takes hundreds of numbers along the way.
     """
     rows = binary, distance, *more
     if math.prod(np.broadcast_shapes(*map(np.shape, (*binary, distance)))) <= _CHUNK:
