@@ -44,17 +44,27 @@ def fit_network(
     seed: int = 0,
     progress: bool = False,
 ) -> Model:
-    """Simulate a network and fit its pdet, in a few minutes. It needs the extra `detectors`.
+    """Simulate a network of detectors and fit its pdet. It takes a few minutes.
 
-    The model does not: it is an ordinary one, and `oriented` takes it too. It depends on chi_p,
-    which is 0 unless given. It has no covariance, as its assumptions err far more than its fit.
+    It needs the extra `detectors`, but the model that it returns does not. See docs/networks.md.
 
     Args:
+        network: a `Network`.
         observing_time: in years. It includes the time in which detectors are down.
-        name: the name of the model.
-        binaries: how many to simulate, each from eight directions. Fewer are quicker and rougher.
+        name: that of the model.
+        binaries: how many to simulate, each from eight directions; at least 1,024. Fewer are
+            quicker and rougher.
         seed: the same seed gives the same simulation.
         progress: show bars on standard error.
+
+    Returns:
+        A `Model`, which `oriented` takes too. It depends on chi_p, which is 0 unless given. It has
+        no covariance, as its assumptions err far more than its fit.
+
+    Raises:
+        InputError: if an argument is wrong, or the network sees next to nothing.
+        MissingExtraError: if LALSuite is not installed.
+        ConvergenceError: if the fit to the simulation does not converge.
     """
     if not isinstance(network, Network):
         raise InputError(f"Expected a jaxpdet.detectors.Network; got {type(network).__name__}.")

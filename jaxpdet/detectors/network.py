@@ -31,14 +31,17 @@ _CELLS = 2**17
 
 @dataclass(frozen=True, kw_only=True)
 class Detector:
-    """One observatory. The three interferometers of a triangle count as one detector.
+    """One observatory of a `Network`. The three interferometers of a triangle count as one.
 
     Attributes:
         name: "H1", "L1", "V1", "K1", "I1", "ET" (a triangle) or "CE"; or any other, with a `site`.
         noise: a `NoiseCurve`, or a file for `read_noise`. For a triangle it is that of one
             interferometer as if its arms were at right angles, as the ET project gives it.
-        duty_factor: the share of the time that it observes, independently of the others.
-        site: its position and arms, or the name of a known site. By default that of its name.
+        duty_factor: the share of the time that it observes, in (0, 1], independently of the others.
+        site: a `Site`, or one of the names above. By default that of its own name.
+
+    Raises:
+        InputError: if the site is unknown, the noise cannot be read, or the duty factor is wrong.
     """
 
     name: str
@@ -73,18 +76,27 @@ class Detector:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Network:
-    """Detectors that find a binary if its SNR, summed in quadrature, passes a threshold.
+    """Detectors that find a binary if its signal-to-noise ratio (SNR) passes a threshold.
 
-    `fit_network` makes a model of it. SNRs need the extra `detectors`.
+    The SNR of the network is those of its detectors, summed in quadrature. `fit_network` makes a
+    model of it::
+
+        network = Network(detectors={"H1": "aligo.txt", "L1": "aligo.txt"}, snr_threshold=10)
+        model = fit_network(network, observing_time=1.0)
 
     Attributes:
-        detectors: a list of `Detector`, or a dict of noise files or curves by known site.
+        detectors: a list of 1 to 12 of `Detector`, or a dict of noise files or curves by the names
+            of known sites. It is kept as a tuple of `Detector`.
         snr_threshold: on the SNR of the detectors that are observing.
         optimal_snr: True leaves noise out. By default the SNR is the observed one: that of the
             true waveform in Gaussian noise, maximised over phase in each interferometer.
         min_detectors: nothing is found while fewer than these observe.
         lowest_frequency: in Hz. By default each curve is used from where it starts, but a
             measured spectrum, which starts near 0, from 10 Hz. All end by 2048 Hz.
+
+    Raises:
+        InputError: if two detectors share a name, a curve cannot be used over its band, or noise
+            alone would pass the threshold in more than 1 of 10,000 trials.
     """
 
     detectors: Sequence[Detector] | Mapping[str, NoiseCurve | PathLike]
@@ -122,17 +134,29 @@ class Network:
         return min(float(self._states()[1].sum()), 1.0)
 
     def snrs(self, **binary: ArrayLike) -> dict[str, Floats]:
-        """The optimal SNR in each detector, by name, in NumPy. It takes about 50 ms a binary.
+        """The optimal SNR of binaries in each detector. It takes about 50 ms a binary.
 
-        Masses, distance and spins are keywords of `Model.pdet`, but for `chi_p`; `chi_eff` is the
-        aligned spin of both bodies. They broadcast with these angles, in radians:
-
-        - `cos_inclination`, of the orbit; `declination`; and `longitude`, that of the place on
-          Earth below the source: its right ascension less Greenwich sidereal time.
-        - `polarization`, `phase`, and the spins' `azimuth_1` and `azimuth_2`, 0 by default.
+        Masses, distance and spins are the keywords of `Model.pdet`, but for `chi_p`; `chi_eff` is
+        the aligned spin of both bodies. They broadcast with the angles below.
 
         The conventions are LALSuite's. Spins and inclination hold at 20 Hz, or at about the last
         orbit for detector-frame total masses above 200 Msun.
+
+        Keyword Args:
+            cos_inclination: of the orbit to the line of sight: 1 or -1 is face-on.
+            declination: of the source, in radians.
+            longitude: that of the place on Earth below the source, in radians: its right ascension
+                less Greenwich sidereal time.
+            polarization, phase: in radians; 0 by default.
+            azimuth_1, azimuth_2: of the spins in the plane of the orbit, in radians; 0 by default.
+
+        Returns:
+            For each detector by name, a NumPy array with the broadcast shape of the arguments.
+
+        Raises:
+            InputError: if a keyword is missing, impossible or traced, or a mass ratio is below
+                0.001.
+            MissingExtraError: without the extra `detectors`.
         """
         shape, signals, sky, distance = read_sources(binary, None, trials=1)
         squares = self._squared_snrs(overlaps(signals, self._bands, _BINS_OF_ONE), sky)[:, 0]
@@ -143,11 +167,25 @@ class Network:
     def simulate(
         self, *, seed: int, trials: int = 1, progress: bool = False, **binary: ArrayLike
     ) -> Floats:
-        """The share of `trials` in which each binary is found, with no fit: about 1 ms a binary.
+        """Simulate whether binaries are found, with no fit. It takes about 1 ms a binary.
 
-        The keywords are those of `snrs`, and each angle that is left out is drawn at random. Every
-        trial has its own noise, observing detectors and place on the sky. The trials of a binary
-        share one waveform, and so one inclination: only a sum over many binaries estimates pdet.
+        Every trial has its own noise, observing detectors and place on the sky. The trials of a
+        binary share one waveform, and so one inclination: only a sum over many binaries estimates
+        pdet.
+
+        Args:
+            seed: the same seed gives the same trials.
+            trials: how many for each binary.
+            progress: show a bar on standard error.
+            **binary: the keywords of `snrs`. Each angle that is left out is drawn at random.
+
+        Returns:
+            The share of its trials in which each binary is found, as a NumPy array with the
+            broadcast shape of the binaries.
+
+        Raises:
+            InputError: as `snrs` does, or if `trials` is not a positive whole number.
+            MissingExtraError: without the extra `detectors`.
         """
         if not isinstance(trials, numbers.Integral) or trials < 1:
             raise InputError(f"trials must be a positive whole number; got {trials!r}.")

@@ -27,15 +27,19 @@ _SMOOTH_POINTS = 8192
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class NoiseCurve:
-    """A one-sided noise spectrum. `read_noise` gets one from a file.
+    """The one-sided noise spectrum of a detector. `read_noise` gets one from a file.
 
     Between its points it is a power law. Outside them the detector is deaf.
 
     Attributes:
-        frequency: in Hz, rising. It may start at 0.
-        amplitude: the amplitude spectral density, in strain per root Hz. It may be 0 or NaN
-            outside the band that is used, and infinite anywhere.
+        frequency: in Hz, rising, with at least 10 points. It may start at 0.
+        amplitude: the amplitude spectral density at each frequency, in strain per root Hz. It may
+            be 0 or NaN outside the band that is used, and infinite anywhere.
         label: how messages and the record of a model name it.
+
+    Raises:
+        InputError: if the frequencies do not rise, or the noise is negative or is not of the size
+            of a ground-based detector's.
     """
 
     frequency: Float[np.ndarray, " points"]
@@ -74,8 +78,15 @@ class NoiseCurve:
     def neutron_star_range(self, *, lowest_frequency: float | None = None) -> float:
         """The usual range in Mpc of one right-angled interferometer with this noise.
 
-        It is for the inspiral of 1.4 + 1.4 Msun at an SNR of 8, averaged over all angles, and
-        without redshift. `lowest_frequency` is as for `Network`.
+        It is for the inspiral of 1.4 + 1.4 Msun at a signal-to-noise ratio of 8, averaged over all
+        angles, and without redshift.
+
+        Args:
+            lowest_frequency: in Hz, as for `Network`.
+
+        Raises:
+            InputError: if the noise is not positive over the band, or where that starts is in
+                doubt.
         """
         total = 2.8 * SOLAR_MASS_SECONDS
         last_orbit = 1 / (6**1.5 * math.pi * total)

@@ -34,16 +34,23 @@ def read_noise(
     column: str | int | None = None,
     key: str | None = None,
 ) -> NoiseCurve:
-    """A noise curve from a table of frequency in Hz and strain noise.
+    """Read a noise curve from a table of frequency in Hz and strain noise.
 
     The file may have any separator, a header, comments and a row at 0 Hz, and may be compressed.
     Frequency is the column with such a name, or else the first.
 
     Args:
+        path: of the file.
         kind: "amplitude" (per root Hz) or "power" (per Hz). By default the size of the numbers
             tells, and the header must not say otherwise.
         column: that of the noise, by name or by position from 0, in a file that has several.
         key: the dataset of an HDF5 file that holds several, such as "C01/psds/H1".
+
+    Returns:
+        A `NoiseCurve`, which holds an amplitude in either case.
+
+    Raises:
+        InputError: if the file cannot be read, or its columns, its kind or its units are in doubt.
     """
     if kind not in (None, *KINDS):
         raise InputError(f"kind must be {listed(KINDS)}; got {kind!r}.")

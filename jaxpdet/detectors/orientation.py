@@ -33,7 +33,10 @@ _HALVES = {"o3a": "o3", "o3b": "o3"}
 
 @jax.tree_util.register_pytree_with_keys_class
 class OrientedModel(Model):
-    """A `Model` whose pdet also takes angles. Get one from `oriented`."""
+    """A `Model` whose pdet also takes the inclination and the declination of a source.
+
+    Get one from `oriented`. Its attributes and its other methods are those of `Model`.
+    """
 
     _takes_angles = True
 
@@ -50,7 +53,14 @@ class OrientedModel(Model):
 
         Args:
             cos_inclination: of the orbit to the line of sight: 1 or -1 is face-on.
-            declination: in radians.
+            declination: of the source, in radians, in [-pi/2, pi/2].
+            **binary: the keywords of `Model.pdet`. They broadcast with the angles.
+
+        Returns:
+            Probabilities, with the broadcast shape and the precision of the arguments.
+
+        Raises:
+            InputError: as `Model.pdet` does, or if an angle is outside its range.
         """
         if cos_inclination is None and declination is None:
             return super().pdet(**binary)
@@ -107,17 +117,24 @@ def _log_pdet(
 
 
 def oriented(model: Model, *, like: Model | str | None = None) -> OrientedModel:
-    """The model, with a `pdet` that also takes `cos_inclination` and `declination`.
+    """Give a model a `pdet` that also takes `cos_inclination` and `declination`.
 
     Its average over both is the model itself. How detections divide between the angles comes from
     a simulation of the network, and never from real injections. A `SelectionTerm` of the result
-    takes populations with a density in either angle.
+    takes populations with a density in either angle. See docs/orientation.md.
 
     Args:
-        model: a shipped model, one from `fit_network`, a fit to the injections of one LVK run, or
+        model: a shipped `Model`, one from `fit_network`, a fit to the injections of one LVK run, or
             any of these combined.
         like: whose detectors to assume where the model does not say: "o1", "o2", "o3", "o4a",
             "o4b", a shipped forecast such as "et", or a model from `fit_network`.
+
+    Returns:
+        An `OrientedModel`.
+
+    Raises:
+        InputError: if the model does not say which detectors it describes and `like` is missing, or
+            if it does and `like` says otherwise.
     """
     if not isinstance(model, Model):
         raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')

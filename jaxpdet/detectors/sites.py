@@ -12,12 +12,16 @@ from jaxpdet.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class Site:
-    """The position and level arms of a detector, in radians.
+    """Where a detector stands on Earth, and where its two level arms point.
 
     Attributes:
-        latitude, longitude: north and east are positive.
-        x_arm, y_arm: the bearing of each arm, clockwise from north.
+        latitude, longitude: in radians. North and east are positive.
+        x_arm, y_arm: the bearing of each arm in radians, clockwise from north.
         triangle: whether two more interferometers, each turned by 120 degrees, share the site.
+
+    Raises:
+        InputError: if an angle is too large to be in radians, or the arms are not 10 to 170 degrees
+            apart. Those of a triangle must be 60 degrees apart.
     """
 
     latitude: float

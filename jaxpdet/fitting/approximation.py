@@ -43,12 +43,20 @@ def _binaries(form: Broadband) -> tuple[Floats, Floats]:
 
 
 def approximate(model: Model, *, form: str | FittableForm | Model = "broadband") -> Model:
-    """The model in a broadband form: the one that best predicts its detections at every mass.
-
-    The result has no covariance, unless the model has that form already.
+    """Put any model in a broadband form, as `fit_summaries` does with its prior.
 
     Args:
-        form: a broadband form; or a model in one, from which the result then departs least.
+        model: a `Model`.
+        form: "broadband", "broadband-precessing" or such a form; or a model in one, from which the
+            result then departs least.
+
+    Returns:
+        The `Model` in that form which best predicts the detections of `model` at every mass. It has
+        no covariance. A model that has the form already comes back as it is.
+
+    Raises:
+        InputError: if the form is not a broadband one.
+        ConvergenceError: if the fit to the model does not converge.
     """
     if not isinstance(model, Model):
         raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')

@@ -27,16 +27,22 @@ _START_GAMMA, _START_DELTA = -0.2, 0.4
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BinnedFit:
-    """Arrays are indexed [primary bin, secondary bin], and are NaN where nothing was found.
+    """What `fit_binned` returns: dmid and emax in each bin of the two source-frame masses.
 
-    As in the paper, emax may pass 1 here: that shows where a bin has too few near injections.
+    Arrays but `edges` have the shape (bins, bins), and are indexed [heavier mass, lighter mass].
+    Where nothing was found, `found` is 0 and the others are NaN.
 
     Attributes:
-        edges: of the bins, the same for both source-frame masses, in Msun.
-        found: the sum of the weights of the found injections.
-        dmid: in Mpc.
-        mass_1_detector, mass_2_detector: a bin's mean masses, redshifted to its dmid.
-        score: S at the optimum.
+        edges: of the bins, the same for both masses, in Msun.
+        found: the number of found injections, or the sum of their weights.
+        dmid, dmid_error: the luminosity distance at which pdet is half of emax, and its standard
+            error, in Mpc.
+        emax, emax_error: the pdet of a very near binary, and its standard error. As in the paper,
+            it may pass 1 here: that shows where a bin has too few near injections.
+        mass_1_detector, mass_2_detector: a bin's mean masses, redshifted to its dmid, in Msun.
+        alpha, gamma, delta: the shape of the sigmoid, as in `Response`. All bins share it.
+        gamma_error, delta_error: standard errors. alpha is held.
+        score: the log-likelihood S at the optimum, as `score` defines it.
     """
 
     edges: Floats
@@ -170,10 +176,23 @@ def _edges(campaigns: list[Campaign], bins: int | Sequence[float]) -> Floats:
 def fit_binned(
     campaign: Campaigns, *, bins: int | Sequence[float] = 14, alpha: float = 2.05
 ) -> BinnedFit:
-    """Fit every bin and the shared gamma and delta at once.
+    """Fit dmid and emax in bins of source-frame mass, with no formula for their trend.
 
-    `bins` is how many log-spaced bins span the draw, or their edges in Msun. Injections outside
-    given edges are left out of both sides of the likelihood.
+    This is the first stage of Lorenzo-Medina and Dent's paper, and a check of a form. Every bin and
+    the shared shape of the sigmoid are fitted at once. Spin is ignored.
+
+    Args:
+        campaign: a `Campaign`, or a list of those of one run. Each needs a known draw.
+        bins: how many log-spaced bins span the draw, from 1 to 60; or their edges in Msun.
+            Injections outside given edges are left out of both sides of the likelihood.
+        alpha: the value at which to hold the sigmoid's first power.
+
+    Returns:
+        A `BinnedFit`.
+
+    Raises:
+        InputError: if a campaign has no known draw, or the bins are wrong or hold no injection.
+        ConvergenceError: if the fit does not converge.
     """
     campaigns = as_list(campaign)
     edges = _edges(campaigns, bins)

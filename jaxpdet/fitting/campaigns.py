@@ -107,7 +107,20 @@ def draw_points(campaign: Campaign, form: Form, resolution: float) -> Points:
 
 
 def expected_found(model: Model, campaign: Campaigns) -> float:
-    """How many injections the model expects to be found: pdet integrated over the draw law."""
+    """How many of a campaign's injections a model expects to be found.
+
+    It is the number generated, times pdet integrated over the draw law.
+
+    Args:
+        model: a `Model`.
+        campaign: a `Campaign`, or a list of those of one run. Each needs a known draw.
+
+    Returns:
+        A float, to compare with the number that were found.
+
+    Raises:
+        InputError: if a campaign has no known draw, or the campaigns differ in run or threshold.
+    """
     return sum(
         pdet_sum(model, draw_points(c, model.form, FINE_RESOLUTION))
         for c in as_list(campaign, model.form)
@@ -115,9 +128,19 @@ def expected_found(model: Model, campaign: Campaigns) -> float:
 
 
 def score(model: Model, campaign: Campaigns) -> float:
-    """S: the sum of ln pdet over the found injections, minus the number expected to be found.
+    """How well a model predicts a campaign: S, its Poisson log-likelihood without the constant.
 
-    It is the Poisson log-likelihood without its constant. Higher is better.
+    S is the sum of ln pdet over the found injections, minus `expected_found`.
+
+    Args:
+        model: a `Model`.
+        campaign: a `Campaign`, or a list of those of one run. Each needs a known draw.
+
+    Returns:
+        A float. Higher is better. Only differences on the same campaign have a meaning.
+
+    Raises:
+        InputError: if a campaign has no known draw, or the campaigns differ in run or threshold.
     """
     found = found_points(as_list(campaign, model.form))
     return float(found.weights @ log_pdet_at(model, found.table)) - expected_found(model, campaign)

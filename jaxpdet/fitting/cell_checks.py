@@ -19,15 +19,17 @@ _RESOLUTION = 1.4
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CellCheck:
-    """A table beside a model, cell by cell.
+    """A table of counts or VTs beside a model. Each array has one value for each cell.
+
+    Counts are numbers of found injections, and VTs are in the unit of `BinnedVolumes.vt`.
 
     Attributes:
         summary: the table. In a fit, counts are those at its threshold.
-        observed: its counts or VTs, less any rows that were taken out of them.
+        observed: its counts or VTs, less any found injections that the fit also had one by one.
         expected: what the model gives, with any other runs.
-        sigma: the noise that the model expects, with the floor. For cells that the fit did not
-            see, it also has the fit's own error.
-        used: False where a cell only repeats rows of the fit, can hold nothing, or is at a
+        sigma: the noise that the model expects, with the table's floor. For cells that the fit did
+            not see, it also has the fit's own error.
+        used: False where a cell only repeats injections of the fit, can hold nothing, or is at a
             threshold that the model does not have.
         injections: roughly how many found injections `expected` stands for.
     """
@@ -41,17 +43,20 @@ class CellCheck:
 
     @property
     def residuals(self) -> Floats:
-        """(observed - expected) / sigma."""
+        """(observed - expected) / sigma, for each cell."""
         return (self.observed - self.expected) / self.sigma
 
     @property
     def judged(self) -> Mask:
-        """The used cells that expect an injection or more. Empty ones would flatter any fit."""
+        """Whether each cell is used and expects an injection or more. Empty ones flatter a fit."""
         return self.used & (self.injections >= 1)
 
     @property
     def chi_squared(self) -> float:
-        """The mean of the squared residuals over `judged`; NaN if there are none."""
+        """The mean squared residual of the `judged` cells: about 1 if the model is right.
+
+        It is NaN if there are none.
+        """
         squares = self.residuals[self.judged] ** 2
         return float(squares.mean()) if len(squares) else math.nan
 
@@ -72,11 +77,21 @@ def cell_checks(term: CellTerm, expected: Floats, sigma: Floats) -> tuple[CellCh
 
 
 def check_summary(model: Model, summary: FoundCounts | BinnedVolumes) -> CellCheck:
-    """Any model, as it is, beside a table. `sigma` leaves out the model's own error.
+    """Compare any model, as it is, with a table of counts or VTs.
 
-    Each count is compared at its own FAR threshold. A model with no dependence on it is compared
-    at 1 a year, or at the table's only threshold. VTs are those of the model's own time, plus the
-    table's `other_runs`.
+    Each count is compared at its own false-alarm-rate threshold. A model with no dependence on that
+    is compared at 1 a year, or at the table's only threshold. VTs are those of the model's own
+    time, plus the table's `other_runs`.
+
+    Args:
+        model: a `Model`.
+        summary: `FoundCounts` or `BinnedVolumes`.
+
+    Returns:
+        A `CellCheck`. Its `sigma` leaves out the model's own error.
+
+    Raises:
+        InputError: if a number of draws is unknown, or no count is at a threshold of the model.
     """
     if not (isinstance(model, Model) and isinstance(summary, FoundCounts | BinnedVolumes)):
         raise InputError(

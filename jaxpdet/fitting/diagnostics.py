@@ -27,16 +27,29 @@ VARIABLES = (
     "total_mass_source",
     "total_mass_detector",
 )
+"""The names of the variables that `diagnose` can test. eta is the symmetric mass ratio."""
+
 _MIN_SAMPLE, _MAX_SAMPLE, _POINTS_PER_FOUND = 2**16, 2**22, 12
 _CURVE_POINTS = 400
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CumulativeCounts:
-    """Found and predicted counts up to each of `values`, and the KS test of their shapes.
+    """Found injections beside a model's prediction, in one variable. `diagnose` returns these.
 
-    The test ignores the total. For a model fitted to the same rows its p-value errs on the high
-    side. `within` is the bin of a second variable, if any.
+    The Kolmogorov-Smirnov (KS) test compares the shapes of the two curves, and ignores the total.
+
+    Attributes:
+        variable: one of `VARIABLES`.
+        within: (name, low, high), the bin of a second variable; or None.
+        values: up to 400 rising values of the variable. Masses are in Msun, and distances in Mpc.
+        found: how many injections were found up to each of `values`.
+        predicted: how many the model expects there.
+        predicted_total: how many it expects in all, within the bin.
+        effective_count: how many found injections of equal weight would say as much as these.
+        ks_statistic: the largest gap between the two curves, each scaled to end at 1.
+        p_value: the chance of so large a gap if the model is right. For a model that was fitted to
+            the same injections, it errs on the high side.
     """
 
     variable: str
@@ -148,14 +161,23 @@ def diagnose(
     by: str | None = None,
     bins: int | Sequence[float] = 5,
 ) -> list[CumulativeCounts]:
-    """Compare found with predicted injections in each variable.
-
-    For a campaign with no known draw law, pass `jaxpdet.injections.reweighted(campaign, to=...)`.
+    """Test whether a model predicts the injections that were found, one variable at a time.
 
     Args:
-        variables: some of `VARIABLES`; by default all that vary among the found rows.
+        model: a `Model`.
+        campaign: a `Campaign`, or a list of those of one run. For one with no known draw, pass
+            `jaxpdet.injections.reweighted(campaign, to=...)`.
+        variables: names from `VARIABLES`; by default all that vary among the found injections.
         by: a second variable. The comparison is then made in each of its bins.
-        bins: their edges, or how many bins with equal numbers of found rows.
+        bins: their edges, with masses in Msun and distances in Mpc; or how many bins with equal
+            numbers of found injections.
+
+    Returns:
+        A list of `CumulativeCounts`: one for each variable, bin after bin.
+
+    Raises:
+        InputError: if a campaign has no known draw, a variable does not vary in it, or a bin is
+            empty.
     """
     campaigns = as_list(campaign, model.form)
     found, draws = samples(model, campaigns)

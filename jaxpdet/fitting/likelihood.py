@@ -151,9 +151,18 @@ def information(form: Form, mesh: Mesh | None, vector: Array, blocks: Blocks) ->
 
 
 def log_likelihood_function(campaign: Campaigns, model: Model) -> Callable[[Model], Array]:
-    """S as a traceable function of models with the form of `model`, for samplers and optimisers.
+    """`score` as a function that JAX can trace and differentiate, for samplers and optimisers.
 
-    It needs float64 (`jax.enable_x64`): S is too large for float32 to resolve its changes.
+    Args:
+        campaign: a `Campaign`, or a list of those of one run. Each needs a known draw.
+        model: a `Model`. Only its form matters, which sets the nodes of the integral.
+
+    Returns:
+        A function from a `Model` of that form to S, a scalar array.
+
+    Raises:
+        InputError: if JAX is not in float64 (see `jax.enable_x64`), as S is too large for float32
+            to resolve its changes; or if a campaign has no known draw.
     """
     if jnp.result_type(float) != np.float64:
         raise InputError(

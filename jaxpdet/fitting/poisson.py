@@ -52,16 +52,19 @@ ADVICE: dict[Status, str] = {
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FitResult:
-    """A fit and how it went.
+    """What `fit` returns: the model, and how its fit went.
 
     Attributes:
-        model: the fitted model, with its covariance if the fit converged.
-        status: "converged", or why not.
-        score: S at the optimum, without the prior.
-        found: the sum of the weights of the found injections.
+        model: the fitted `Model`, with its covariance if the fit converged.
+        status: "converged"; or "max-steps" if it ran out of steps, "not-finite" if the likelihood
+            was not, "not-a-maximum" if the data leave a coefficient free, or "coarse-quadrature" if
+            the expected count could not be integrated.
+        score: the log-likelihood S at the optimum, as from `score`, without the prior.
+        found: the number of found injections, or the sum of their weights.
         expected_found: the number that the model expects.
-        quadrature_error: how much that number changed from the fit's rule to a finer one.
-        steps: steps of the optimiser.
+        quadrature_error: how much that number changed from the fit's integration rule to a finer
+            one. It should be far below the square root of `found`.
+        steps: how many steps the optimiser took.
     """
 
     model: Model
@@ -77,11 +80,12 @@ class FitResult:
 
     @property
     def converged(self) -> bool:
+        """Whether `status` is "converged"."""
         return self.status == "converged"
 
     @property
     def covariance(self) -> Floats | None:
-        """In the order of `model.coefficient_names`."""
+        """`Model.covariance` of the fitted model, or None if the fit did not converge."""
         return self.model.covariance
 
 
@@ -100,24 +104,36 @@ def fit(
     progress: bool = False,
     raise_on_failure: bool = True,
 ) -> FitResult:
-    """Fit pdet to found injections, in float64 whatever the precision around the call.
+    """Fit pdet to found injections, by the maximum of their Poisson likelihood.
 
-    If the injections have FARs, the model also gets its dependence on the threshold.
+    It works in float64, whatever the precision around the call. If the injections have false-alarm
+    rates, the model also gets its dependence on the threshold. See docs/fitting.md.
 
     Args:
-        campaign: one campaign, or several of one run (BBH, NSBH, ...).
-        form: the name of a form, or one with settings, like `Flexible(mass_terms=8)`.
-        fixed: values for coefficients to hold. A series can be held whole, or by term: "mass[3]".
-        free: coefficients to fit that the form holds by default, such as "alpha".
-        start: starting values. None are needed.
-        name: the name of the model.
-        optimiser: any optax optimiser; L-BFGS by default. It moves in units of standard errors.
-        max_steps: steps to allow.
+        campaign: a `Campaign` with a known draw, as from `read_injections`; or a list of those of
+            one run, such as its black holes and its neutron stars.
+        form: "flexible", "precessing", "broadband", "broadband-precessing", or one of the
+            published "paper", "nospin", "polynomial" and "mixture". It may also be a form with
+            settings, like `Flexible(mass_terms=8)`, or one of your own.
+        fixed: values by name, for coefficients to hold. A series can be held whole, or by term, as
+            in {"mass[3]": 0}.
+        free: the names of coefficients to fit that the form holds by default, such as "alpha".
+        start: starting values by name. None are needed.
+        name: that of the model. By default that of the form, with "-fit".
+        optimiser: any optax optimiser, in place of L-BFGS. It moves in units of standard errors.
+        max_steps: how many steps to allow.
         tolerance: how near the optimum to get, in standard errors.
-        devices: JAX devices to share the rows among, or "all".
+        devices: a list of JAX devices to share the injections among, or "all".
         progress: show a bar on standard error.
-        raise_on_failure: if False, return a failed fit with its status in place of
-            raising `ConvergenceError`.
+        raise_on_failure: if False, return a fit that did not converge, with its `status`.
+
+    Returns:
+        A `FitResult`. Its `model` is the fit.
+
+    Raises:
+        InputError: if a campaign has no known draw or lacks spins that the form needs, if the
+            campaigns differ in run or threshold, or if an option is wrong.
+        ConvergenceError: if the fit does not converge. The message says what to try.
     """
     if not (max_steps >= 0 and tolerance > 0):
         raise InputError(

@@ -30,19 +30,24 @@ from jaxpdet.model.model import Model
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Bootstrap:
-    """The fits of the replicates, every one converged, and the found count of each."""
+    """What `bootstrap` returns: a fit to each resampled campaign, or *replicate*.
+
+    Attributes:
+        models: the `Model` of each replicate. Every one converged.
+        found: how many injections each replicate found, with the shape (replicates,).
+    """
 
     models: tuple[Model, ...]
     found: Floats
 
     @property
     def samples(self) -> Floats:
-        """(replicates, coefficients), in the order of `Model.coefficient_names`."""
+        """A row of coefficients for each replicate, in the order of `Model.coefficient_names`."""
         return np.array([flatten(model.form, model.coefficients, np) for model in self.models])
 
     @property
     def errors(self) -> dict[str, Any]:
-        """Standard deviations, named and shaped like `Model.errors`."""
+        """The standard deviation of each coefficient, named and shaped like `Model.errors`."""
         return unflatten(self.models[0].form, (self.samples - self.samples[0]).std(axis=0, ddof=1))
 
 
@@ -97,9 +102,22 @@ def bootstrap(
     devices: Devices = None,
     progress: bool = False,
 ) -> Bootstrap:
-    """Repeat a fit on resampled campaigns. A replicate that does not converge raises.
+    """Repeat a fit on campaigns resampled from its own, as a check of its errors.
 
-    `devices` are JAX devices to share the replicates among, or "all". The result is the same.
+    Args:
+        result: a `FitResult` that converged.
+        replicates: how many campaigns to resample and fit; at least 2.
+        seed: the same seed gives the same campaigns.
+        devices: a list of JAX devices to share the replicates among, or "all". The result is the
+            same, to the tolerance of a fit.
+        progress: show a bar on standard error.
+
+    Returns:
+        A `Bootstrap`.
+
+    Raises:
+        InputError: if `result` is not a converged result of `fit`.
+        ConvergenceError: if the fit of a replicate does not converge.
     """
     if not isinstance(result, FitResult):
         raise InputError(

@@ -124,7 +124,22 @@ def rescale_to_count(
     observing_time: float,
     name: str | None = None,
 ) -> Model:
-    """The model with the D0 at which it expects `found` of `total_generated` draws to be found."""
+    """Scale the reach of a model, its coefficient D0, to match a count of found injections.
+
+    Args:
+        model: the `Model` of one run: not a catalogue, an oriented model or a forecast.
+        found: how many injections were found.
+        total_generated: how many were drawn, found or not.
+        draw: the `DrawLaw` that they were drawn from, or its name or JSON file.
+        observing_time: the years over which they were spread. The result has this time.
+        name: that of the result. By default the model's, with "-rescaled".
+
+    Returns:
+        A `Model` with the same shape. It keeps any covariance, but no `far_dependence`.
+
+    Raises:
+        InputError: if the model cannot be rescaled, or no D0 within a factor of 1000 matches.
+    """
     if not 0 < found < total_generated:
         raise InputError(
             f"Expected 0 < found < total_generated; got {found} and {total_generated}."
@@ -145,7 +160,22 @@ def rescale_to_count(
 def rescale_to_volume(
     model: Model, *, volume: float, observing_time: float, name: str | None = None, **binary: Any
 ) -> Model:
-    """The model with the D0 at which `sensitive_volume(model, **binary)` is `volume`, in Gpc^3."""
+    """Scale the reach of a model, its coefficient D0, to match the sensitive volume of a binary.
+
+    Args:
+        model: the `Model` of one run: not a catalogue, an oriented model or a forecast.
+        volume: what `sensitive_volume` is to give, in Gpc^3.
+        observing_time: that of the result, in years.
+        name: that of the result. By default the model's, with "-rescaled".
+        **binary: the keywords of `sensitive_volume` for one binary, such as `mass_1_source` and
+            `mass_2_source` in Msun.
+
+    Returns:
+        A `Model` with the same shape. It keeps any covariance, but no `far_dependence`.
+
+    Raises:
+        InputError: if the model cannot be rescaled, or no D0 within a factor of 1000 matches.
+    """
     return _rescaled(
         model,
         lambda trial: float(unchecked_volume(trial, **binary)),
@@ -165,13 +195,25 @@ def rescale(
     observing_time: float | None = None,
     name: str | None = None,
 ) -> Model:
-    """The model with the D0 at which it has the VT of a campaign.
+    """Scale the reach of a model, its coefficient D0, to match the VT of a campaign.
+
+    VT is the sensitive volume times the time. Use this where there are too few injections to fit.
 
     Args:
-        reference: where the campaign's draw law is unknown, its rows are reweighted to this law,
-            whose VT is then matched. The campaign must cover it.
-        observing_time: the years of the new model; by default the campaign's. Give the run's own
+        model: the `Model` of one run: not a catalogue, an oriented model or a forecast.
+        campaign: a `Campaign`.
+        reference: a `DrawLaw`, or its name or JSON file. If the campaign's own draw is unknown, its
+            injections are reweighted to this law, whose VT is then matched.
+        observing_time: that of the result, in years; by default the campaign's. Give the run's own
             time where the campaign's also covers other runs or downtime. VT is matched either way.
+        name: that of the result. By default the model's, with "-rescaled".
+
+    Returns:
+        A `Model` with the same shape. It keeps any covariance, but no `far_dependence`.
+
+    Raises:
+        InputError: if the model cannot be rescaled, or no D0 within a factor of 1000 matches; or
+            if the campaign does not cover the reference law.
     """
     known = campaign if campaign.draw is not None else reweighted(campaign, to=reference)
     weights, nodes = known.row_weights, draw_points(known, model.form, FINE_RESOLUTION)

@@ -36,13 +36,13 @@ _POOR_CHI_SQUARED = 2.0
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SummaryFit:
-    """A fit to summaries, and how well it matches them.
+    """What `fit_summaries` returns: the model, and how well it matches the tables.
 
     Attributes:
-        model: the fitted model, with its covariance and its `evidence`.
-        cells: a check of each table of VTs, and then of each table of counts.
+        model: the fitted `Model`, with its covariance and its `evidence`.
+        cells: a `CellCheck` of each table of VTs, and then of each table of counts.
         drawn: the fitted number of draws of each law, by name, where it was unknown.
-        steps: steps of the optimiser.
+        steps: how many steps the optimiser took.
     """
 
     model: Model
@@ -66,21 +66,37 @@ def fit_summaries(
     devices: Devices = None,
     progress: bool = False,
 ) -> SummaryFit:
-    """Fit pdet to any mix of found rows, counts and binned VTs of one run, in float64.
+    """Fit pdet to any mix of found injections, counts of them, and binned VTs of one run.
 
-    Injections that the data share count once. Counts at several thresholds, and rows with FARs,
-    also give the model its dependence on the threshold.
+    A VT is a sensitive volume times a time. Injections that the data share count once. Counts at
+    several thresholds, and injections with false-alarm rates (FARs), also give the model its
+    dependence on the threshold. It works in float64. See docs/summaries.md.
 
     Args:
         data: a `Campaign`, `FoundCounts` or `BinnedVolumes`, or a list of them.
-        prior: the shape of pdet where the data say nothing: an earlier run, or a model from noise
-            curves. Its overall reach does not matter.
+        prior: a `Model` with the shape of pdet where the data say nothing: an earlier run, or a
+            model from noise curves. Its overall reach does not matter.
         drift: how far this run may differ from the prior, relative to one LVK run from the next.
         uptime: the share of the observing time in which a search could run. pdet stays below it.
         form: "broadband" or "broadband-precessing". By default the prior's, or else the first.
-        far_threshold: that of the model, per year. By default that of the rows, or else 1 if the
-            counts have it, or else their commonest.
-        name, max_steps, devices, progress: as in `fit`.
+        far_threshold: that of the model, per year. By default that of the injections, or else 1 if
+            the counts have it, or else their commonest.
+        name: that of the model. By default "summary-fit".
+        max_steps: how many steps to allow.
+        devices: a list of JAX devices to share the found injections among, or "all".
+        progress: show a bar on standard error.
+
+    Returns:
+        A `SummaryFit`. Its `model` is the fit.
+
+    Raises:
+        InputError: if the data are not of one run and threshold, would count an injection twice,
+            or contradict their draw law; or if an option is wrong.
+        ConvergenceError: if the fit does not converge.
+
+    Warns:
+        JaxpdetWarning: if the fit misses a table by more than its noise, or if few of the counts
+            are at its threshold.
     """
     if not isinstance(prior, Model):
         raise InputError(f'prior must be a model, such as jaxpdet.load("o3"); got {prior!r}.')

@@ -22,13 +22,13 @@ from jaxpdet.model.model import Model
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CrossValidation:
-    """Each found row and each cell is judged by the fit that left its fold out.
+    """What `cross_validate` returns. Each injection and cell is judged by a fit that left it out.
 
     Attributes:
-        score: held-out S, summed over the folds, so on the scale of `FitResult.score`. It is 0
-            for a fit without rows.
-        fold_scores: its parts. Compare forms fold by fold, with the same seed.
-        p_values: the held-out KS p-value of each variable.
+        score: the held-out log-likelihood S, summed over the folds, so on the scale of
+            `FitResult.score`. Higher is better. It is 0 for a fit to tables alone.
+        fold_scores: its parts, with the shape (folds,). Compare forms fold by fold, with one seed.
+        p_values: for each variable by name, the held-out p-value of the test of `diagnose`.
         cells: for a fit to summaries, as `SummaryFit.cells`. A chi-squared near 1 says that both
             the fit and its covariance are right.
     """
@@ -42,7 +42,24 @@ class CrossValidation:
 def cross_validate(
     result: FitResult | SummaryFit, *, folds: int = 5, seed: int = 0, progress: bool = False
 ) -> CrossValidation:
-    """Repeat a fit without each of `folds` random parts of the found rows and cells in turn."""
+    """Test how well a fit predicts data that it did not see.
+
+    The found injections, and the cells of any tables, are dealt at random into parts, or *folds*.
+    The fit is repeated without each fold in turn, and is judged on that fold.
+
+    Args:
+        result: a `FitResult` or a `SummaryFit`.
+        folds: how many parts; at least 2.
+        seed: the same seed gives the same folds.
+        progress: show a bar on standard error.
+
+    Returns:
+        A `CrossValidation`.
+
+    Raises:
+        InputError: if there are fewer than 2 folds, or more than there are data.
+        ConvergenceError: if the fit without a fold does not converge.
+    """
     campaigns, random = result._problem.campaigns, np.random.default_rng(seed)
     rows = sum(map(len, campaigns))
     cells = sum(len(check.used) for check in result.cells) if isinstance(result, SummaryFit) else 0

@@ -7,7 +7,15 @@ from jax import Array
 
 
 class Binary(NamedTuple):
-    """What pdet depends on besides distance: detector-frame masses in Msun, and spins."""
+    """What pdet depends on besides distance. A form is given one of these.
+
+    The fields are arrays that broadcast together. Either body may be the heavier.
+
+    Attributes:
+        mass_1, mass_2: detector-frame (redshifted) masses, in Msun.
+        chi_eff: the effective spin along the orbit, in [-1, 1].
+        chi_p: the effective precessing spin, in [0, 1]. It is 0 if the caller gave none.
+    """
 
     mass_1: Array
     mass_2: Array
@@ -16,19 +24,25 @@ class Binary(NamedTuple):
 
     @property
     def total_mass(self) -> Array:
+        """The sum of the masses, in Msun in the detector frame."""
         return self.mass_1 + self.mass_2
 
     @property
     def mass_product(self) -> Array:
+        """The product of the detector-frame masses, in Msun^2."""
         return self.mass_1 * self.mass_2
 
     @property
     def asymmetry(self) -> Array:
-        """e = 1 - 4 eta, written so that it is exact and smooth at equal masses."""
+        """e = 1 - 4 eta, where eta is the symmetric mass ratio: 0 for equal masses, and up to 1.
+
+        It is written so that it is exact and smooth at equal masses.
+        """
         return jnp.square((self.mass_1 - self.mass_2) / self.total_mass)
 
     @property
     def log_chirp_mass(self) -> Array:
+        """ln of the chirp mass, in Msun in the detector frame."""
         return jnp.log(self.mass_product**3 / self.total_mass) / 5
 
 

@@ -101,10 +101,18 @@ class HostDistances(NamedTuple):
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, kw_only=True)
 class Cosmology:
-    """A flat LCDM cosmology. `H0` is in km/s/Mpc; both fields may be traced.
+    """A flat Lambda-CDM cosmology without radiation, which relates redshifts and distances.
 
     The defaults are those of the LVK's O3 and O4 injections, which differ from astropy's Planck15.
-    Distances are in Mpc, and arguments broadcast.
+    Both fields may be traced, so a sampler can vary them, and every method is differentiable.
+    Arrays in the fields broadcast with the argument of a method.
+
+    Attributes:
+        H0: the Hubble constant, in km/s/Mpc.
+        Om0: the density of matter today, over the critical density.
+
+    Raises:
+        InputError: if `H0` is a number of 2 or less, or `Om0` a number outside [0, 1].
     """
 
     H0: ArrayLike = 67.9
@@ -137,33 +145,60 @@ class Cosmology:
 
     @jax.jit
     def comoving_distance(self, redshift: ArrayLike) -> Array:
+        """The comoving distance to a redshift, in Mpc.
+
+        Args:
+            redshift: a number or an array. The result has its shape and precision.
+        """
         z, hubble_distance, matter = self._with(redshift)
         return hubble_distance * _comoving(z, matter)
 
     @jax.jit
     def luminosity_distance(self, redshift: ArrayLike) -> Array:
+        """The luminosity distance to a redshift, in Mpc.
+
+        Args:
+            redshift: a number or an array. The result has its shape and precision.
+        """
         return (1 + jnp.asarray(redshift)) * self.comoving_distance(redshift)
 
     @jax.jit
     def luminosity_distance_slope(self, redshift: ArrayLike) -> Array:
-        """d dL / dz."""
+        """d dL / dz: how fast the luminosity distance grows with redshift, in Mpc.
+
+        Args:
+            redshift: a number or an array. The result has its shape and precision.
+        """
         z, hubble_distance, matter = self._with(redshift)
         return self.comoving_distance(z) + (1 + z) * hubble_distance / _expansion_rate(z, matter)
 
     @jax.jit
     def differential_comoving_volume(self, redshift: ArrayLike) -> Array:
-        """dVc / dz over the whole sky, in Gpc^3."""
+        """dVc / dz: the comoving volume for each unit of redshift, over the whole sky, in Gpc^3.
+
+        Args:
+            redshift: a number or an array. The result has its shape and precision.
+        """
         z, hubble_distance, matter = self._with(redshift)
         return _volume_element(self.comoving_distance(z), z, hubble_distance, matter, jnp)
 
     @jax.jit
     def redshift_at_luminosity_distance(self, luminosity_distance: ArrayLike) -> Array:
+        """The redshift of a source at a luminosity distance.
+
+        Args:
+            luminosity_distance: in Mpc. The result has its shape and precision.
+        """
         distance, hubble_distance, matter = self._with(luminosity_distance)
         return _invert_luminosity(distance / hubble_distance, matter)
 
     @jax.jit
     def redshift_at_comoving_distance(self, comoving_distance: ArrayLike) -> Array:
-        """NaN beyond the horizon."""
+        """The redshift of a source at a comoving distance, or NaN beyond the horizon.
+
+        Args:
+            comoving_distance: in Mpc. The result has its shape and precision.
+        """
         distance, hubble_distance, matter = self._with(comoving_distance)
         return _invert_comoving(distance / hubble_distance, matter)
 

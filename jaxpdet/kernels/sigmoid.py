@@ -17,11 +17,24 @@ _MAX_LOG_X = 18.0
 
 
 class Response(NamedTuple):
-    """How the searches respond to one binary, at every distance.
+    """How the searches respond to a binary, at every distance. `SigmoidForm.response` returns it.
 
-    pdet = emax / (1 + x^alpha exp[gamma (x - 1) + delta (x^2 - 1)]), with x = dL / dmid and
-    dmid = scale Mc^(5/6) exp(log_correction). The correction comes in two parts so that a form
-    need not take the logarithm of either: logarithms dominate the cost on a CPU.
+    With dL the luminosity distance and Mc the detector-frame chirp mass in Msun::
+
+        pdet = emax / (1 + x^alpha exp[gamma (x - 1) + delta (x^2 - 1)])
+        x = dL / dmid
+        dmid = scale Mc^(5/6) exp(log_correction)
+
+    Each field is a number, or an array that broadcasts with the binaries.
+
+    Attributes:
+        scale: in Mpc; usually the coefficient D0. It may hold any positive factor of dmid, so that
+            a form need not take its logarithm, which is slow on a CPU.
+        log_correction: ln of the rest of dmid.
+        emax: the pdet of a very near binary, in (0, 1].
+        alpha: the power with which pdet first falls. It is positive.
+        gamma: above -sqrt(8 alpha delta), or pdet would rise with distance somewhere.
+        delta: how fast pdet ends, far away. It is positive.
     """
 
     scale: Array

@@ -138,18 +138,24 @@ def batch_pdet(
     progress: bool = False,
     **binary: Unpack[BinaryKeywords],
 ) -> NDArray[np.floating]:
-    """`model.pdet(**binary)` as a NumPy array, in bounded memory. It cannot be traced.
-
-    The binaries are keywords of `Model.pdet`, with its frames and units. They broadcast, without
-    being copied, and may be memory-mapped. The result has their shape and precision. An impossible
-    value raises `InputError`, with its index in that shape.
+    """`Model.pdet` for more binaries than fit in memory at once, a chunk at a time.
 
     Args:
-        chunk_size: the binaries that each device takes at a time.
+        model: a `Model`.
+        chunk_size: how many binaries each device takes at a time.
         devices: a list of JAX devices, or "all"; by default the first. After
             `jax.distributed.initialize`, "all" spans the machines: every process must then make
             the same call with the same arrays, and each gets the whole result.
         progress: show a bar on standard error.
+        **binary: the keywords of `Model.pdet`, with its frames and units. They broadcast without
+            being copied, and may be memory-mapped.
+
+    Returns:
+        A NumPy array, with the broadcast shape and the precision of the binaries.
+
+    Raises:
+        InputError: as `Model.pdet` does, with the index of an impossible value; or if it is called
+            under jit, vmap or grad.
     """
     values, cosmology = inputs.split_keywords(
         binary, needs_distance=True, needs_chi_p=model.form.needs_chi_p

@@ -17,12 +17,24 @@ from jaxpdet.model.thresholds import FarDependence
 
 
 def combine(models: Sequence[Model], *, name: str | None = None) -> Model:
-    """The model of a catalogue: its runs' pdet averaged by observing time, and their times added.
+    """Join the models of several runs into the model of a catalogue.
 
-    Each run keeps its own kind of time, live or calendar, so VT adds up exactly. A binary is
-    inside the domain where runs with two thirds of the sensitivity at its mass have data; if no
-    model has `evidence`, where all have. A run with no covariance counts as exact, and the
-    provenance lists it.
+    Its pdet is theirs, averaged by observing time, and its time is the sum of theirs. Each run
+    keeps its own kind of time, live or calendar, so VT (sensitive volume times time) adds exactly.
+
+    A binary is inside the domain where runs with two thirds of the sensitivity at its mass have
+    data; if no model has `evidence`, where all have. A run with no covariance counts as exact, and
+    the provenance lists it.
+
+    Args:
+        models: a list of `Model`, each with a name of its own.
+        name: that of the result. By default theirs, joined by "+".
+
+    Returns:
+        A `Model`, whose coefficients are named like "o3-v2/D0".
+
+    Raises:
+        InputError: if two models have the same name, or cover the same run.
     """
     labels = [model.name for model in models]
     if not models or len(set(labels)) < len(labels):

@@ -31,10 +31,18 @@ def _within(value: Values, low: float, high: float) -> Values:
 
 @dataclass(frozen=True, kw_only=True)
 class Domain:
-    """The (low, high) of each quantity over the injections of a fit, in Msun and Mpc.
+    """Where a fit had data: the (low, high) of each quantity over its injections.
 
     Body 1 is the heavier. The source frame is that of the default cosmology, whatever cosmology
     a query uses: a binary is inside if the detectors saw injections that looked like it.
+    `Model.outside_domain` makes the test.
+
+    Attributes:
+        mass_1_source, mass_2_source: source-frame masses, in Msun.
+        total_mass_detector: the sum of the detector-frame masses, in Msun.
+        mass_ratio: the lighter mass over the heavier.
+        chi_eff: the effective spin along the orbit.
+        luminosity_distance: in Mpc.
     """
 
     mass_1_source: Range
@@ -78,11 +86,15 @@ class Evidence:
     """Data of one kind, and where they constrain a model. Elsewhere it has only its prior.
 
     Attributes:
-        kind: "rows", "counts", "volumes" (binned VTs), or "simulation" for a forecast.
-        domain: where those data lie.
+        kind: "rows" (found injections), "counts" (of them, in cells), "volumes" (binned VTs), or
+            "simulation" for a forecast.
+        domain: a `Domain`: where those data lie.
         run: in a catalogue, the name of the part that they constrain.
         weights: how much that part counts beside others: roughly its VT, at detector-frame total
             masses of 3, 15, 70, 200, 350, 500, 800 and 1500 Msun.
+
+    Raises:
+        InputError: if the kind is unknown, or there are not eight positive weights.
     """
 
     kind: str

@@ -62,19 +62,29 @@ def _outside(support: Support, values: dict[str, Array], cosmology: Cosmology | 
 class Model:
     """The probability that the searches detect a binary that merges during `observing_time`.
 
-    Get one from `jaxpdet.load` or `jaxpdet.fit`. It is an immutable pytree whose leaves are its
-    coefficients, so it passes through jit, vmap and grad.
+    Get one from `jaxpdet.load` or `jaxpdet.fit`. It cannot be changed: methods return copies. It
+    is a JAX pytree whose leaves are its coefficients, so it passes through jit, vmap and grad::
+
+        model = jaxpdet.load("gwtc4")
+        model.pdet(mass_1_source=35.0, mass_2_source=30.0, redshift=0.5)
 
     Attributes:
-        form: the functional form.
-        coefficients: its numbers, by name.
-        observing_time: years. pdet is an average over this time, and is only right with it.
-        domain: where the fit had data.
+        form: the formula, a `Form`.
+        coefficients: the numbers in that formula, by name. Each is a number, or a 1-D array for a
+            series.
+        observing_time: in years. pdet is an average over this time, and is only right with it.
+        domain: a `Domain`: where the fit had data.
         name: a label for tables and plots.
-        provenance: the data, thresholds and method behind the fit.
-        uncertainty: the covariance of the coefficients in factored form, where known.
-        evidence: which data constrain it where. If empty, `domain` alone says where it had data.
-        far_dependence: how it changes with the FAR threshold, where known.
+        provenance: a mapping of plain data: the injections, thresholds and method behind the fit.
+        uncertainty: an `Uncertainty`: the covariance of the coefficients. None if it is unknown.
+        evidence: a tuple of `Evidence`: which data constrain it where. If it is empty, `domain`
+            alone says where it had data.
+        far_dependence: a `FarDependence`: how it changes with the threshold on the false-alarm rate
+            (FAR). None if that is unknown.
+
+    Raises:
+        InputError: if the coefficients are not those of the form, or are not finite, or if the time
+            is not positive.
     """
 
     form: Form
@@ -108,39 +118,65 @@ class Model:
         object.__setattr__(self, "evidence", tuple(self.evidence))
 
     def pdet(self, **binary: Unpack[BinaryKeywords]) -> Array:
-        """Detection probability, averaged over sky position, orientation and observing time.
+        """The detection probability, averaged over sky position, orientation and observing time.
 
-        Arguments are keywords, and broadcast. The result has their shape and precision.
+        Give one pair of masses, one distance, and any one set of spins, all by keyword. Each is a
+        number or an array, and they broadcast together. Either body may be the heavier.
 
-        - Masses in Msun, in either order: `mass_1_source` and `mass_2_source`, or the redshifted
-          `mass_1_detector` and `mass_2_detector`.
-        - One of `redshift`, `luminosity_distance` and `comoving_distance` (Mpc).
-        - Spins: `chi_eff` (0 by default) or `spin_1z` and `spin_2z`, with `chi_p` for a model that
-          needs it; or `a_1`, `a_2`, `cos_tilt_1` and `cos_tilt_2`.
-        - `cosmology`: a `Cosmology`, which may be traced. By default that of the LVK injections.
+        Keyword Args:
+            mass_1_source, mass_2_source: source-frame masses, in Msun.
+            mass_1_detector, mass_2_detector: detector-frame masses in Msun, in their place. These
+                are the source-frame masses times 1 + redshift.
+            redshift: of the source.
+            luminosity_distance, comoving_distance: in Mpc, in place of the redshift.
+            chi_eff: the effective spin along the orbit, in [-1, 1]. It is 0 if no spin is given.
+            spin_1z, spin_2z: each body's spin along the orbit, in [-1, 1], in place of `chi_eff`.
+            chi_p: the effective precessing spin, in [0, 1], with either of those. A precessing fit
+                needs it, a forecast takes it, and other models ignore it.
+            a_1, a_2, cos_tilt_1, cos_tilt_2: the magnitudes of the spins, in [0, 1], and the
+                cosines of their angles to the orbit's axis, in place of all other spins.
+            cosmology: a `Cosmology`, which may be traced. By default that of the LVK's injections.
 
-        An impossible value, such as a negative mass, raises `InputError`. Traced code cannot
-        raise, so there the result is NaN.
+        Returns:
+            Probabilities in [0, 1], with the broadcast shape and the precision of the arguments.
+
+        Raises:
+            InputError: if a keyword is unknown, missing or one too many, or if a value is
+                impossible, such as a negative mass. Under jit, vmap or grad an impossible value
+                cannot raise, and gives NaN.
         """
         return self._compute("pdet", binary)
 
     def log_pdet(self, **binary: Unpack[BinaryKeywords]) -> Array:
-        """ln pdet, finite even where pdet underflows. The arguments are those of `pdet`."""
+        """The natural logarithm of pdet. It is finite even where pdet underflows to 0.
+
+        The arguments, the shape of the result and the errors are those of `pdet`.
+        """
         return self._compute("log_pdet", binary)
 
     def dmid(self, **binary: Unpack[BinaryKeywords]) -> Array:
-        """The luminosity distance (Mpc) where pdet is half of emax, at fixed detector-frame masses.
+        """The luminosity distance in Mpc at which pdet is half of `emax`.
 
-        The arguments are those of `pdet`. A distance is needed only to redshift source masses.
+        It is that for fixed detector-frame masses. The arguments, the shape of the result and the
+        errors are those of `pdet`, but a distance is needed only to redshift source-frame masses.
         """
         return self._compute("dmid", binary)
 
     def emax(self, **binary: Unpack[BinaryKeywords]) -> Array:
-        """The pdet of a very near binary. The arguments are those of `dmid`."""
+        """The pdet of a very near binary. It is below 1, as detectors are not always on.
+
+        The arguments, the shape of the result and the errors are those of `dmid`.
+        """
         return self._compute("emax", binary)
 
     def outside_domain(self, **binary: Unpack[BinaryKeywords]) -> Array:
-        """True where pdet is an extrapolation. The arguments are those of `pdet`."""
+        """Whether the fit had no data like each binary, so that its pdet is an extrapolation.
+
+        The arguments and the errors are those of `pdet`.
+
+        Returns:
+            Booleans, with the broadcast shape of the arguments.
+        """
         values, cosmology = inputs.split_keywords(binary, needs_distance=True, needs_chi_p=False)
         outside = _outside(self._support, values, binary.get("cosmology") and cosmology)
         if not is_traced(outside):
@@ -168,12 +204,18 @@ class Model:
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:
-        """The order of the rows of `covariance`. Terms of a series are named like `mass[3]`."""
+        """A name for each single coefficient, in the order of the rows of `covariance`.
+
+        The terms of a series are named like `mass[3]`.
+        """
         return flat_names(self.form)
 
     @property
     def covariance(self) -> Floats | None:
-        """The covariance of the coefficients, or None if unknown. Held ones have zero rows."""
+        """The covariance matrix of the coefficients, in NumPy, or None if it is unknown.
+
+        It has a row and a column for each of `coefficient_names`. Those of held ones are zero.
+        """
         return (
             None
             if self.uncertainty is None
@@ -187,14 +229,29 @@ class Model:
         return None if covariance is None else unflatten(self.form, np.sqrt(np.diag(covariance)))
 
     def with_coefficients(self, changes: Mapping[str, ArrayLike]) -> Self:
-        """A copy with some coefficients replaced. They may be traced."""
+        """A copy with some coefficients replaced. All else is kept, the covariance too.
+
+        Args:
+            changes: new values by name, each with the shape of the old one. They may be traced.
+
+        Raises:
+            InputError: if a name is unknown, or a value has the wrong shape or is not finite.
+        """
         return dataclasses.replace(self, coefficients={**self.coefficients, **changes})
 
     def perturbed(self, normal: ArrayLike) -> Self:
-        """The model moved by `normal` standard deviations along each of `uncertainty.modes`.
+        """A copy of the model, moved within the uncertainty of its fit.
 
-        Standard normal numbers give a draw from the covariance of the fit. In the broadband
-        forms dmid is also corrected at second order, so that ln VT moves in proportion to `normal`.
+        In the broadband forms dmid is also corrected at second order, so that the logarithm of a
+        sensitive volume moves in proportion to `normal`.
+
+        Args:
+            normal: how many standard deviations to move along each of `uncertainty.modes`, with the
+                shape (modes,). Standard normal numbers give a draw from the covariance of the fit.
+                It may be traced.
+
+        Raises:
+            InputError: if the model has no covariance, or `normal` has another shape.
         """
         return self.with_coefficients(self.form._moved(self.coefficients, self._shift(normal)))
 
@@ -217,10 +274,18 @@ class Model:
         return unflatten(self.form, shift)
 
     def at_far_threshold(self, far_threshold: float) -> Self:
-        """The model for searches that keep events below this false-alarm rate, per year.
+        """The model for searches that keep events below another false-alarm rate (FAR).
 
         Its covariance includes the error of the change. In a catalogue, runs whose injections are
         found by SNR (O1 and O2) stay as they are.
+
+        Args:
+            far_threshold: one number, per year, within `far_dependence.limits`. Those are 0.01 and
+                10 for the shipped models.
+
+        Raises:
+            InputError: if the model has no `far_dependence`, if the threshold is outside its
+                limits, or if the model or the threshold is traced.
         """
         dependence = self.far_dependence
         if dependence is None:
@@ -257,7 +322,18 @@ class Model:
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the model as versioned JSON, all at once or not at all. `jaxpdet.load` reads it."""
+        """Write the model to a JSON file, which `jaxpdet.load` reads.
+
+        The file is written whole or not at all.
+
+        Args:
+            path: of the file.
+            overwrite: replace a file that exists.
+
+        Raises:
+            InputError: if the file exists and `overwrite` is False, or if the model could not be
+                loaded again, as for a batch of models from vmap.
+        """
         document = storage.to_document(vars(self))
         # A gradient or a batch of models has this type too, but would not load.
         Model(**storage.to_fields(document))

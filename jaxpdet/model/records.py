@@ -44,10 +44,19 @@ class Provenance(Mapping[str, Any]):
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Coefficients vary as `factor @ normal`, for independent standard normal numbers.
+    """The covariance of the coefficients of a model, as independent ways in which they may err.
 
-    `factor` has a row for each of `Model.coefficient_names` and a column for each of `modes`.
-    Models that stem from one fit share mode labels, which keeps them correlated when combined.
+    Each way is a *mode*. The coefficients vary as `factor @ normal`, where `normal` holds a
+    standard normal number for each mode. Their covariance is thus `factor @ factor.T`.
+
+    Attributes:
+        modes: a label for each mode. Models that stem from one fit share labels, which keeps them
+            correlated when they are combined.
+        factor: a NumPy array, with a row for each of `Model.coefficient_names` and a column for
+            each mode.
+
+    Raises:
+        InputError: if `factor` is not finite, or lacks a column for each mode.
     """
 
     modes: tuple[str, ...]
@@ -62,18 +71,30 @@ class Uncertainty:
 
     @classmethod
     def independent(cls, factor: Floats) -> "Uncertainty":
-        """With modes of its own, labelled by a digest that no other fit will share."""
+        """An `Uncertainty` with new modes, which no other fit shares.
+
+        Args:
+            factor: with the shape (coefficients, modes). A digest of it labels the modes.
+        """
         digest = hashlib.sha256(np.ascontiguousarray(factor).tobytes()).hexdigest()[:8]
         return cls(tuple(f"{digest}.{k}" for k in range(factor.shape[1])), factor)
 
     @classmethod
     def summed(cls, parts: Sequence["Uncertainty"]) -> "Uncertainty":
-        """That of a sum. A mode that parts share moves them together."""
+        """The `Uncertainty` of a sum of errors in the same coefficients.
+
+        Args:
+            parts: a list of `Uncertainty`. A mode that they share moves them together.
+        """
         modes = list(dict.fromkeys(mode for part in parts for mode in part.modes))
         return cls(tuple(modes), np.sum([part.along(modes) for part in parts], axis=0))
 
     def along(self, modes: Sequence[str]) -> Floats:
-        """The factor with a column for each of `modes`, which include its own."""
+        """The factor in a longer list of modes, with the shape (coefficients, len(modes)).
+
+        Args:
+            modes: labels, which must include all of its own. The others get columns of zeros.
+        """
         columns = {mode: index for index, mode in enumerate(modes)}
         factor = np.zeros((len(self.factor), len(modes)))
         factor[:, [columns[mode] for mode in self.modes]] = self.factor

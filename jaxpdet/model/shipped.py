@@ -42,10 +42,25 @@ def shipped_model(frozen_name: str) -> Model:
 
 
 def load(model: PathLike, *, far_threshold: float | None = None) -> Model:
-    """A shipped model by name (`jaxpdet models` lists them), or a saved fit by path.
+    """Load a shipped model by its name, or a saved fit by its path.
 
-    A shipped name wins over a file of that name; write such a file as `./o3`.
-    `far_threshold` (per year) gives `Model.at_far_threshold`.
+    Args:
+        model: a name such as "o3" or "gwtc4", or the path of a file from `Model.save`. The command
+            `jaxpdet models` lists the names. A short name follows the recommended fit, and may
+            change with a release; a frozen one, such as "gwtc4-v2", never does. A shipped name wins
+            over a file of that name: write such a file as "./o3".
+        far_threshold: a false-alarm rate per year, as for `Model.at_far_threshold`. By default the
+            model has that of its fit.
+
+    Returns:
+        A `Model`.
+
+    Raises:
+        InputError: if there is no such name or file, if the file is damaged or too new, or if the
+            model does not cover the threshold.
+
+    Warns:
+        JaxpdetWarning: if the fit is known to be wrong, or did not converge.
     """
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"Expected the name of a model or the path of a saved fit; got {model!r}.")

@@ -22,15 +22,18 @@ def powers(far_threshold: float, fitted_at: float) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class FarDependence:
-    """Some coefficients as polynomials in log10(threshold / `fitted_at`). For D0 it is ln D0.
+    """How a model changes with the threshold on the false-alarm rate (FAR).
+
+    Some coefficients are polynomials in log10(threshold / `fitted_at`); for D0, it is ln D0 that
+    is. A fit makes this record, and `Model.at_far_threshold` applies it.
 
     Attributes:
-        far_threshold: that of the model, per year.
-        fitted_at: the threshold of its fit.
-        limits: the lowest and the highest that the data bear on.
-        names: the coefficients that change.
+        far_threshold: that of the model as it is, per year.
+        fitted_at: the threshold of its fit, per year.
+        limits: the lowest and the highest threshold that the data bear on, per year.
+        names: those of `Model.coefficient_names` that change.
         terms: for each of `names` in turn, the factor of each power from 1 to 4.
-        uncertainty: that of `terms`.
+        uncertainty: an `Uncertainty`, with a row for each of `terms`.
     """
 
     far_threshold: float

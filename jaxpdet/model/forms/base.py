@@ -22,10 +22,19 @@ FORMS: dict[str, type["Form"]] = {}
 
 @dataclass(frozen=True)
 class Form(ABC):
-    """A functional form of pdet: static, hashable, and free of fitted numbers.
+    """A formula for pdet, without its fitted numbers. A `Model` is a form and its coefficients.
 
-    Dataclass fields are its settings, and are saved with a fit. A subclass that sets `name` is
-    known by that name to fitting, saving and the command line.
+    To write one, subclass `SigmoidForm` as a frozen dataclass: docs/contributing.md has an example.
+    Its fields are its settings. They must be hashable, and are saved with a fit.
+
+    Methods are traced by JAX, and check nothing. Their arguments are:
+
+    - `c`: the coefficients by name, shaped as in `start`;
+    - `binary`: a `Binary`, with detector-frame masses in Msun;
+    - `distance`: the luminosity distance in Mpc, which broadcasts with `binary`.
+
+    Attributes:
+        name: a class that sets it is known by it to `fit`, `load` and the command line.
     """
 
     name: ClassVar[str]
@@ -36,11 +45,12 @@ class Form(ABC):
 
     @property
     def uses_chi_p(self) -> bool:
+        """Whether pdet depends on chi_p, the effective precessing spin."""
         return False
 
     @property
     def needs_chi_p(self) -> bool:
-        """Whether chi_p must be given. Otherwise it is 0 by default."""
+        """Whether a caller must give chi_p. Otherwise it is 0 by default."""
         return self.uses_chi_p
 
     @property
@@ -54,30 +64,39 @@ class Form(ABC):
 
     @property
     def least_z_max(self) -> float:
-        """How far its volumes go by default, even if the domain of its model ends sooner."""
+        """The redshift that its sensitive volumes reach by default, even if its data end sooner."""
         return 3.0  # as far as any LVK campaign has injected
 
     @abstractmethod
     def start(self) -> dict[str, Any]:
-        """Every coefficient at a neutral value, from which a fit sets out."""
+        """Every coefficient by name, at a neutral value from which a fit sets out.
+
+        Each is a number, or a 1-D array for a series. This sets their shapes and their order.
+        """
 
     @abstractmethod
-    def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array: ...
+    def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        """The detection probability, with the broadcast shape of `binary` and `distance`."""
 
     @abstractmethod
-    def log_pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array: ...
+    def log_pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
+        """ln pdet, with the same shape. It must stay finite where pdet underflows."""
 
     @abstractmethod
-    def dmid(self, c: Coefficients, binary: Binary) -> Array: ...
+    def dmid(self, c: Coefficients, binary: Binary) -> Array:
+        """The luminosity distance in Mpc at which pdet is half of `emax`, for each binary."""
 
     @abstractmethod
-    def emax(self, c: Coefficients, binary: Binary) -> Array: ...
+    def emax(self, c: Coefficients, binary: Binary) -> Array:
+        """The pdet of each binary when it is very near."""
 
     def settings(self) -> dict[str, Any]:
+        """Its fields by name, as plain data for a saved fit."""
         return dataclasses.asdict(self)
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """The form that has these `settings`, which may have passed through JSON."""
         return cls(**{key: _frozen(value) for key, value in settings.items()})
 
 
@@ -87,38 +106,59 @@ def _frozen(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class FittableForm(Form):
-    """The form of one run, with a dmid proportional to the coefficient D0."""
+    """A `Form` of one run that `fit` can fit. Its dmid is proportional to the coefficient D0.
+
+    Attributes:
+        held: the names of coefficients that keep their starting values, unless a fit frees them.
+        resolution: how many nodes the integral for its expected count needs on each axis, relative
+            to the paper's form.
+    """
 
     held: ClassVar[tuple[str, ...]] = ()
-    """Coefficients that stay at their starting values unless a fit frees them."""
-
     resolution: ClassVar[float] = 1.0
-    """How many quadrature nodes its expected count needs, relative to the paper's form."""
 
     def adapted(self, found: Binary) -> Self:
-        """This form with any open settings chosen to suit the found injections."""
+        """This form, with any settings that were left open chosen to suit a campaign.
+
+        Args:
+            found: a `Binary` of the found injections, in NumPy.
+        """
         return self
 
     def bounds(self) -> dict[str, Bound]:
-        """Open intervals that a fit keeps its coefficients in."""
+        """The open interval (low, high) in which a fit keeps a coefficient, by its name.
+
+        A high of None is no limit. A low may be a function of the coefficients.
+        """
         return {"D0": (0.0, None)}
 
     def prior_residuals(self, c: Coefficients) -> Array:
-        """A fit adds half the sum of their squares to minus the log-likelihood."""
+        """The prior on the coefficients, as a 1-D array of misses in standard deviations.
+
+        A fit adds half the sum of their squares to minus the log-likelihood.
+        """
         return jnp.zeros(0)
 
     def threshold_widths(self) -> dict[str, float]:
-        """Besides D0: coefficients that a tenfold FAR threshold may move, and roughly how far."""
+        """Which coefficients besides D0 may change with the false-alarm-rate threshold.
+
+        Returns:
+            For each of their names, such as "mass[0]", roughly its change for a tenfold threshold.
+        """
         return {}
 
 
 @dataclass(frozen=True)
 class SigmoidForm(FittableForm):
-    """A form that falls with distance as the paper's sigmoid."""
+    """A `FittableForm` that falls with distance as the sigmoid of Lorenzo-Medina and Dent.
+
+    A subclass gives `name`, `start` and `response`. Its coefficients include D0 and alpha, which a
+    fit keeps positive.
+    """
 
     @abstractmethod
     def response(self, c: Coefficients, binary: Binary) -> Response:
-        """dmid, emax and the shape of the sigmoid for each binary."""
+        """A `Response`: dmid, emax and the shape of the sigmoid, for each binary."""
 
     def bounds(self) -> dict[str, Bound]:
         return super().bounds() | {"alpha": (0.0, None)}

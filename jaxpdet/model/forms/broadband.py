@@ -61,14 +61,20 @@ class _Curve(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Broadband(FittableForm):
-    """pdet is emax times a logistic function of a rising curve in ln(dL / dmid), with free slopes.
+    """The form "broadband", of the recommended fits: from neutron stars to the heaviest binaries.
 
+    pdet is emax times a logistic function of a rising curve in ln(dL / dmid), with free slopes.
     Every correction is a Chebyshev series in ln of the ringdown mass, which is the detector-frame
     total mass, corrected for spin and mass ratio. The coefficient `uptime`, the share of the time
-    in which a search can run at all, is a ceiling for emax, and is not fitted.
+    in which a search can run at all, is a ceiling for emax, and is not fitted. docs/method.md has
+    more.
 
     Args:
-        mass_range: where the series end, in Msun. Next to nothing is detected above it.
+        mass_range: the (low, high) ringdown masses at which the series end, in Msun. Next to
+            nothing is detected above it.
+
+    Raises:
+        InputError: if the range spans less than a factor of 10.
     """
 
     name = "broadband"
@@ -113,7 +119,11 @@ class Broadband(FittableForm):
         )
 
     def prior_widths(self) -> dict[str, Any]:
-        """How much each coefficient may differ between like runs. D0 is free."""
+        """How much each coefficient may differ from one LVK run to the next, in `fit_summaries`.
+
+        Returns:
+            Standard deviations, named and shaped like `start`. That of D0 is infinite.
+        """
         series = {name: s.widths(int(name in _NO_CONSTANT)) for name, s in self._series().items()}
         others = {"slopes": np.full(len(_SLOPES), 0.3), "heavy": np.array([0.6, 2.0])}
         return {"D0": math.inf, "uptime": 0.0} | series | others
@@ -215,7 +225,10 @@ def _moved_along_ridge(
 
 @dataclass(frozen=True, kw_only=True)
 class BroadbandPrecessing(Broadband):
-    """The broadband form with terms in chi_p^2."""
+    """The form "broadband-precessing": `Broadband`, with terms in chi_p^2 in ln dmid.
+
+    Its pdet needs chi_p, or the magnitudes and tilts of the spins. Its argument is the same.
+    """
 
     name = "broadband-precessing"
 

@@ -28,16 +28,24 @@ _START_ALPHA = 2.5
 
 @dataclass(frozen=True, kw_only=True)
 class Flexible(SigmoidForm):
-    """Every correction is a Chebyshev series in ln Mc (detector frame) that levels off outside.
+    """The form "flexible", the default of `fit`: the paper's sigmoid, with free corrections.
+
+    Every correction is a Chebyshev series in ln of the detector-frame chirp mass, and levels off
+    outside its range. More terms follow finer features, and need more injections.
 
     Args:
-        mass_terms: terms of the series for ln dmid.
-        slope_terms: terms for the factors of 1 - 4 eta and chi_eff.
-        curvature_terms: terms for the factors of their squares and products.
-        shape_terms: terms for gamma, delta and emax.
-        smoothing: strength of the prior that damps term k as 1 / k^2.
-        chirp_mass_range: where the series end, in Msun. A fit sets it from its campaign.
-        turnover_mass: the total mass in Msun above which dmid falls, about as M^-2. Set likewise.
+        mass_terms: how many terms the series for ln dmid has.
+        slope_terms: terms for the factors of 1 - 4 eta (the asymmetry of the masses) and chi_eff.
+        curvature_terms: terms for the factors of their squares and their product.
+        shape_terms: terms for gamma, delta and emax, which `Response` describes.
+        smoothing: the strength of the prior that damps term k as 1 / k^2.
+        chirp_mass_range: the (low, high) at which the series end, in Msun in the detector frame. By
+            default a fit sets it from its campaign.
+        turnover_mass: the detector-frame total mass M, in Msun, above which dmid falls about as
+            M^-2. By default a fit sets it too.
+
+    Raises:
+        InputError: if a series has not from 1 to 100 terms, or another setting is not positive.
     """
 
     name = "flexible"
@@ -130,7 +138,10 @@ class Flexible(SigmoidForm):
 
 @dataclass(frozen=True, kw_only=True)
 class Precessing(Flexible):
-    """The flexible form with terms in chi_p^2."""
+    """The form "precessing": `Flexible`, with terms in chi_p^2 in ln dmid.
+
+    Its pdet needs chi_p, or the magnitudes and tilts of the spins. Its arguments are the same.
+    """
 
     name = "precessing"
 
