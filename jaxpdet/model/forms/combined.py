@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -26,6 +26,12 @@ def log_add(first: Array, second: Array) -> Array:
     """`logaddexp`, whose own gradient is lost to rounding in the far tail, where both are -1e15."""
     gap = first - second
     return jnp.where(gap > 0, first, second) - log_logistic(jnp.where(gap > 0, -gap, gap))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _of_run(form: Form, quantity: str, *arguments: Any) -> Array:
+    """Jitted, so that runs of one form are traced once."""
+    return getattr(form, quantity)(*arguments)
 
 
 class Composite(Form):
@@ -83,24 +89,28 @@ class Combined(Composite):
         }
 
     def pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
-        terms = [share * form.pdet(own, binary, distance) for share, form, own in self._parts(c)]
+        terms = [
+            share * _of_run(form, "pdet", own, binary, distance)
+            for share, form, own in self._parts(c)
+        ]
         return jnp.minimum(reduce(jnp.add, terms), 1)
 
     def log_pdet(self, c: Coefficients, binary: Binary, distance: Array) -> Array:
         terms = [
-            math.log(share) + form.log_pdet(own, binary, distance)
+            math.log(share) + _of_run(form, "log_pdet", own, binary, distance)
             for share, form, own in self._parts(c)
         ]
         return jnp.minimum(reduce(log_add, terms), 0)
 
     def emax(self, c: Coefficients, binary: Binary) -> Array:
         return reduce(
-            jnp.add, [share * form.emax(own, binary) for share, form, own in self._parts(c)]
+            jnp.add,
+            [share * _of_run(form, "emax", own, binary) for share, form, own in self._parts(c)],
         )
 
     def dmid(self, c: Coefficients, binary: Binary) -> Array:
         """Where the mean pdet is half the mean emax. That lies between the dmid of the runs."""
-        each = [jnp.log(form.dmid(own, binary)) for _, form, own in self._parts(c)]
+        each = [jnp.log(_of_run(form, "dmid", own, binary)) for _, form, own in self._parts(c)]
         half = self.emax(c, binary) / 2
 
         def surplus(log_distance: Array) -> Array:
