@@ -77,9 +77,13 @@ class _Data(NamedTuple):
     width: Any
 
 
+@jax.jit
 def _shape(shared: Array, alpha: Array) -> Array:
     delta = jnp.exp(shared[1])
     return jnp.stack([lowest_gamma(alpha, delta) + jnp.exp(shared[0]), delta])
+
+
+_shape_slopes = jax.jit(jax.jacfwd(_shape))
 
 
 def _log_pdet(own: Array, log_distance: Array, alpha: Array) -> Array:
@@ -240,7 +244,7 @@ def fit_binned(
         )
         covariance = whitening @ whitening.T * np.sqrt(np.outer(widening, widening))
         gamma, delta = np.asarray(_shape(position[-2:], data.alpha))
-        slopes = np.asarray(jax.jacfwd(_shape)(position[-2:], data.alpha))
+        slopes = np.asarray(_shape_slopes(position[-2:], data.alpha))
         values = np.exp(position[:-2])
         stretch = 1 + np.asarray(
             campaigns[0].cosmology.redshift_at_luminosity_distance(values[::2])

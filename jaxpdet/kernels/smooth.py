@@ -88,7 +88,7 @@ def _chebyshev_series_jvp(
 ) -> tuple[Tree, Tree]:
     (coefficients, t), (coefficient_changes, t_change) = primals, tangents
     moving = [x for x in jax.tree.leaves(coefficient_changes) if not isinstance(x, SymbolicZero)]
-    basis = _chebyshev_polynomials(max(map(len, moving)), t) if moving else ()
+    basis = _chebyshev_polynomials(max(map(len, moving)), t) if moving else np.empty(0)
 
     def change(own: Array, own_change: Array) -> Array:
         terms = []

@@ -8,12 +8,11 @@ import pytest
 import jaxpdet
 from benchmarks import real_runs
 from benchmarks.direct import POPULATIONS, far
-from jaxpdet.detectors.orientation import RUNS, oriented, simulated_run
+from jaxpdet.detectors.orientation import RUNS, simulated_run
 from jaxpdet.kernels.quadrature import panel_rule
 from jaxpdet.model.shipped import FORECASTS
 from jaxpdet.population.forecast.volume import unchecked_volume
 from scripts.make_networks import make, network_of
-from tests.marks import slow
 
 
 @pytest.mark.slow
@@ -47,24 +46,6 @@ def test_a_record_holds_the_assumptions_of_the_script(data, name):
     model = simulated_run(name) if name in RUNS else jaxpdet.load(name)
     assert model.provenance["network"] == network_of(model.name, data / "noise")._record()
     assert model.provenance["summary"].startswith("forecast")
-
-
-@pytest.mark.parametrize(
-    ("name", "distance", "expected"),
-    [
-        ("o5-v1", 4100, (0.499154, 0.371238)),
-        *slow(("et-ce-v1", 66000, (0.486430, 0.408406)), ("o3-v1", 1400, (0.407622, 0.285509))),
-    ],
-)
-@pytest.mark.mostly_compiles
-def test_the_code_gives_frozen_fits_their_numbers(name, distance, expected):
-    model = oriented(jaxpdet.load(name))
-    binary = {"mass_1_detector": 60, "mass_2_detector": 25, "chi_eff": 0.2, "chi_p": 0.3}
-    values = [
-        model.pdet(**binary, luminosity_distance=distance, **angles)
-        for angles in ({}, {"cos_inclination": 0.4, "declination": 0.7})
-    ]
-    np.testing.assert_allclose(values, expected, rtol=1e-4)
 
 
 def redshift_integral(model, z_max, **binary):

@@ -122,7 +122,7 @@ def test_one_detector_has_the_distribution_of_finn_and_chernoff():
     np.testing.assert_allclose(found.mean(axis=1), expected, atol=0.006)
 
 
-@pytest.mark.parametrize("least", [1, 2])
+@pytest.mark.parametrize("least", [1, *slow(2)])
 def test_noise_and_downtime_act_as_their_distributions_say(least):
     duty, degrees = {"ET": 0.8, "L1": 0.6}, {"ET": 6, "L1": 2}
     detectors = [Detector(name=x, noise=curve(), duty_factor=duty[x]) for x in duty]
@@ -179,12 +179,20 @@ def test_a_mistake_is_named(call, message):
         call()
 
 
-@pytest.mark.mostly_compiles
-def test_only_waveforms_need_the_extra(monkeypatch):
+@pytest.fixture
+def without_lalsuite(monkeypatch):
     for module in ("lal", "lalsimulation"):
         monkeypatch.setitem(sys.modules, module, None)
+
+
+def test_waveforms_need_the_extra(without_lalsuite):
     with pytest.raises(MissingExtraError, match=r"\[detectors\]"):
         fit_network(network(), observing_time=1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_forecasts_do_not(without_lalsuite):
     model = jaxpdet.detectors.oriented(jaxpdet.load("et"))
     assert 0 < model.pdet(**BINARY, redshift=3.0, cos_inclination=0.5) < 1
 

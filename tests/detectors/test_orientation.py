@@ -12,8 +12,10 @@ from jaxpdet.detectors import oriented
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import panel_rule
 from scripts.make_networks import network_of
+from tests.marks import slow
 
 BINARY = {"mass_1_source": 35.0, "mass_2_source": 25.0, "redshift": 0.5, "chi_eff": 0.1}
+FROZEN = {"mass_1_detector": 60, "mass_2_detector": 25, "chi_eff": 0.2, "chi_p": 0.3}
 COSINES, SINES = panel_rule(np.linspace(-1, 1, 21), 4), panel_rule(np.linspace(-1, 1, 11), 4)
 
 
@@ -123,11 +125,28 @@ def test_a_fit_that_names_no_run_needs_to_be_told():
         oriented(unknown, like=jaxpdet.load("o3"))
 
 
+@pytest.mark.parametrize(
+    ("name", "distance", "expected"),
+    [
+        ("o5-v1", 4100, (0.499154, 0.371238)),
+        *slow(("et-ce-v1", 66000, (0.486430, 0.408406)), ("o3-v1", 1400, (0.407622, 0.285509))),
+    ],
+)
 @pytest.mark.mostly_compiles
-def test_a_wrong_angle_is_named_or_is_nan():
-    model = oriented(jaxpdet.load("o3"))
+def test_the_code_gives_frozen_fits_their_numbers(name, distance, expected):
+    model = oriented(jaxpdet.load(name))
+    values = [
+        model.pdet(**FROZEN, luminosity_distance=distance, **angles)
+        for angles in ({}, {"cos_inclination": 0.4, "declination": 0.7})
+    ]
+    np.testing.assert_allclose(values, expected, rtol=1e-4)
+
+
+@pytest.mark.mostly_compiles
+def test_a_wrong_angle_is_named():
+    model = oriented(jaxpdet.load("o5"))
     with pytest.raises(InputError, match=r"declination must be in radians.*got 45"):
-        model.pdet(**BINARY, declination=45.0)
+        model.pdet(**FROZEN, luminosity_distance=4100, cos_inclination=0.4, declination=45.0)
     with pytest.raises(InputError, match=r"oriented\(model\)"):
         jaxpdet.load("o3").pdet(**BINARY, cos_inclination=1.0)
     with pytest.raises(InputError, match="as cos_inclination and declination"):
@@ -135,6 +154,12 @@ def test_a_wrong_angle_is_named_or_is_nan():
     for angle in ("declination", "iota", "Dec [deg]"):
         with pytest.raises(InputError, match="predict averages over all angles"):
             jaxpdet.predict(model, {key: [x] for key, x in (BINARY | {angle: 0.1}).items()})
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_a_wrong_angle_is_nan_under_jit():
+    model = oriented(jaxpdet.load("o3"))
     assert jnp.isnan(jax.jit(lambda c: model.pdet(**BINARY, cos_inclination=c))(2.0))
 
 

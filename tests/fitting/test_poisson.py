@@ -215,7 +215,7 @@ def test_unsound_campaigns_are_refused():
 
 def test_the_traceable_likelihood_is_the_score(float64):
     function, model = log_likelihood_function(simulated(), truth()), truth()
-    value, gradient = jax.value_and_grad(function)(model)
+    value, gradient = jax.jit(jax.value_and_grad(function))(model)
     assert value == pytest.approx(score(model, simulated()), abs=0.5)
     up, down = (
         score(model.with_coefficients({"c01": model.coefficients["c01"] + step}), simulated())

@@ -12,7 +12,6 @@ from jaxpdet.fitting import approximate, check_summary, cross_validate, fit_summ
 from jaxpdet.fitting.campaigns import expected_found
 from jaxpdet.injections import simulate
 from tests.campaigns import LAW, simulated, truth
-from tests.marks import slow
 from tests.summaries import CHIRP_EDGES, Z_EDGES, counts_of, grid, inside, volumes_of
 
 
@@ -75,7 +74,8 @@ def test_a_check_expects_what_simulation_finds():
         assert check_summary(farther, table).chi_squared > 3
 
 
-@pytest.mark.parametrize("kind", ["counts", *slow("volumes")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["counts", "volumes"])
 def test_a_table_alone_gives_the_truth_within_the_error_of_the_fit(kind):
     model = fitted(kind).model
     assert {each.kind for each in model.evidence} == {kind}
@@ -86,6 +86,7 @@ def test_a_table_alone_gives_the_truth_within_the_error_of_the_fit(kind):
         assert abs(np.log(share_found(model, chosen) / share_found(truth(), chosen))) < 3 * error
 
 
+@pytest.mark.slow
 def test_counts_know_the_total_as_well_as_its_poisson_error():
     poisson = len(simulated()) ** -0.5
     assert relative_error(fitted("counts").model) == pytest.approx(poisson, rel=0.2)

@@ -15,7 +15,6 @@ from jaxpdet.fitting import fit_summaries
 from jaxpdet.injections import FoundCounts
 from tests.campaigns import LAW, truth
 from tests.injections import layouts, simulated_runs
-from tests.marks import slow
 from tests.summaries import CHIRP_EDGES, chirp_mass, grid, inside, pdet_at_far, with_fars
 
 
@@ -126,6 +125,7 @@ def test_the_threshold_can_be_changed_again_and_again(float64):
     assert jaxpdet.load("gwtc5", far_threshold=1) is model
 
 
+@pytest.mark.slow
 @pytest.mark.mostly_compiles
 def test_a_catalogue_moves_its_runs_with_a_far_and_no_others(float64):
     binary = {"mass_1_source": [1.4, 35.0], "mass_2_source": [1.4, 30.0], "redshift": [0.03, 0.4]}
@@ -135,8 +135,9 @@ def test_a_catalogue_moves_its_runs_with_a_far_and_no_others(float64):
     np.testing.assert_allclose(moved.covariance, joined.covariance, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*outside the domain")
-@pytest.mark.parametrize("name", ["o3", *slow("o4a", "o4b", "gwtc4")])
+@pytest.mark.parametrize("name", ["o3", "o4a", "o4b", "gwtc4"])
 def test_a_looser_threshold_finds_more_of_every_binary(name):
     masses = np.geomspace(1, 300, 20)
     binary = {"mass_1_source": masses, "mass_2_source": np.maximum(masses * [[1], [0.3]], 1)}

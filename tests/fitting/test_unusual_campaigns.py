@@ -37,6 +37,7 @@ def test_rescaling_refuses_draws_that_stop_short_of_the_reference(change, messag
         fitting.rescale(truth(), dataclasses.replace(campaign, draw=None), reference=LAW)
 
 
+@pytest.mark.slow
 def test_weights_widen_the_errors_of_their_own_mass_bin():
     whole, edges = simulated(), [5, 40, 100]
     keep = (whole.found["mass_1_source"] < 40) | (np.arange(len(whole)) % 9 == 0)

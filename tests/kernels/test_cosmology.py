@@ -54,17 +54,18 @@ def test_derivatives_match_finite_differences(float64, method, scale):
     )
 
 
+@pytest.mark.slow
 def test_slope_is_the_derivative(float64):
     cosmology = Cosmology()
     np.testing.assert_allclose(
         cosmology.luminosity_distance_slope(Z),
-        jax.vmap(jax.grad(cosmology.luminosity_distance))(Z),
+        jax.jit(jax.vmap(jax.grad(cosmology.luminosity_distance)))(Z),
         rtol=1e-10,
     )
 
 
 def test_zero_distance_follows_hubbles_law(precision):
-    value, slope = jax.value_and_grad(Cosmology().redshift_at_luminosity_distance)(0.0)
+    value, slope = jax.jit(jax.value_and_grad(Cosmology().redshift_at_luminosity_distance))(0.0)
     assert value == 0
     assert slope == pytest.approx(67.9 / 299792.458, rel=1e-5)
 

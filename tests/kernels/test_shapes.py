@@ -57,6 +57,7 @@ def test_chebyshev_series_and_its_derivative_rule(float64):
     check_grads(series, (coefficients, t), order=2, eps=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.mostly_compiles
 def test_a_sum_of_splines_and_its_derivative_rule(float64):
     random, position = np.random.default_rng(0), np.linspace(0.01, 0.99, 8)

@@ -34,6 +34,7 @@ def test_arguments_broadcast_across_chunks(float64):
     assert batch_pdet(MODEL, **binaries(0)).shape == (0,)
 
 
+@pytest.mark.slow
 def test_a_long_column_of_prime_length_equals_its_chunks(float64):
     rows = binaries(20_011) | {"chi_eff": np.full((1, 1), 0.2)}
     np.testing.assert_allclose(

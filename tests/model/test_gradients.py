@@ -138,6 +138,7 @@ def test_gradients_are_finite_at_every_edge(precision, name):
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
 
 
+@pytest.mark.slow
 @pytest.mark.mostly_compiles
 def test_gradients_are_finite_at_aligned_spins_and_zero_redshift(precision):
     binary = {
@@ -154,6 +155,7 @@ def test_gradients_are_finite_at_aligned_spins_and_zero_redshift(precision):
     assert np.isfinite(list(gradient.values())).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["v1", "v2"])
 @pytest.mark.parametrize("name", ["o3", "o3-precessing", "o4a", "o4b"])
 def test_dmid_does_not_rise_again_beyond_the_data(float64, name, version):

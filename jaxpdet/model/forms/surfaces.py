@@ -78,7 +78,7 @@ class Place(NamedTuple):
     @classmethod
     def of(cls, binary: Binary, mass_range: tuple[float, float] | Array) -> Self:
         total = binary.total_mass
-        low, high = jnp.log(mass_range) if is_traced(mass_range) else map(math.log, mass_range)
+        low, high = (jnp.log(end) if is_traced(end) else math.log(end) for end in mass_range)
         log_mass = junction(jnp.log(total) - log_ringdown_ratio(binary))
         share = (log_mass - low) * (1 / (high - low))
         # Splines crowd at the heavy end, where one mode after another leaves the band.
