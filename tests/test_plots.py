@@ -6,13 +6,15 @@ import jaxpdet
 from jaxpdet import plots
 from jaxpdet.errors import InputError
 
+pytestmark = pytest.mark.mostly_compiles
+
 
 @pytest.mark.parametrize(
     ("name", "count"),
     [
-        ("o3-precessing", 5),
         ("cbc_pdet-2026-o3-mixture", 4),
-        ("et", 4),
+        pytest.param("o3-precessing", 5, marks=pytest.mark.slow),
+        pytest.param("et", 4, marks=pytest.mark.slow),
         pytest.param("gwtc3", 5, marks=pytest.mark.slow),
     ],
 )
@@ -30,3 +32,13 @@ def test_the_sigmoid_is_drawn_through_half_of_emax():
     curves = [line.get_data() for line in figure.axes[0].lines]
     pyplot.close(figure)
     assert [np.interp(1, x, y) / y[0] for x, y in curves] == pytest.approx([0.5] * 4, abs=1e-3)
+
+
+def test_a_band_holds_nine_tenths_of_the_replicates():
+    model = jaxpdet.load("cbc_pdet-2026-o3")
+    reach = model.coefficients["D0"]
+    replicates = [model.with_coefficients({"D0": reach * x}) for x in np.linspace(0.9, 1.1, 21)]
+    figure = plots.uncertainty_bands(model, replicates=replicates)
+    edges = np.concatenate([x.get_paths()[0].vertices[:, 1] for x in figure.axes[1].collections])
+    pyplot.close(figure)
+    assert np.unique(edges.round(3)) == pytest.approx([0.91, 1.09])

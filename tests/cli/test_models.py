@@ -24,3 +24,13 @@ def test_describes_each_detector_of_a_network(command):
     out = command("models", "et-ce")[1]
     assert "detector CE:\n  noise: ce-40km.txt.gz\n" in out
     assert out.count("  duty_factor: 0.85\n") == 2
+
+
+def test_a_threshold_is_shown_or_refused(command):
+    _, out, _ = command("models", "gwtc4", "--far-threshold", 0.25)
+    assert "FAR < 0.25/yr" in out
+    assert "volumes" in out
+    masses = "--mass-1-source", 35, "--mass-2-source", 30
+    status, _, err = command("vt", *masses, "--model", "o2", "--far-threshold", 0.25)
+    assert status == 1
+    assert "no dependence on the FAR threshold" in err

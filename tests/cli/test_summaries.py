@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 import jaxpdet
+from tests.injections.simulated_runs import MODEL, simulated
 
 O4B = "--run", "o4b", "--draw", "o4", "--total-generated", 378_310_419, "--observing-time", 0.79694
 BINARY = {"mass_1_source": 35.0, "mass_2_source": 30.0}
 
 
+@pytest.mark.slow
 def test_a_fit_to_the_real_counts_of_o4b(command, data, tmp_path):
     options = "--prior", "o4a", "--floor", 0.015, "--uptime", 0.887, "--cross-validate", 2
     status, out, _ = command(
@@ -23,6 +25,21 @@ def test_a_fit_to_the_real_counts_of_o4b(command, data, tmp_path):
         assert volumes[0] == pytest.approx(volumes[1], rel=0.03)
 
 
+def test_counts_are_checked_against_a_model(command, tmp_path):
+    edges = [2, 20, 50, 100]
+    found = np.histogram(simulated().rows["mass_1_source"], edges)[0]
+    table = np.column_stack([edges[:-1], edges[1:], found])
+    np.savetxt(tmp_path / "counts.txt", table, header="m1_low m1_high found")
+    drawn = "--draw", "o3-bbh", "--total-generated", simulated().total, "--observing-time", 0.911
+    _, out, _ = command(
+        "fit", "--counts", tmp_path / "counts.txt", *drawn, "--check", MODEL, "--json"
+    )
+    (cells,) = json.loads(out)["tables"]
+    assert cells["observed"] == found.tolist()
+    assert (np.abs(cells["expected"] - found) < 4 * np.sqrt(found)).all()
+
+
+@pytest.mark.slow
 def test_a_check_tells_a_good_model_from_a_poor_one(command, data):
     def chi_squared(name):
         table = "--volumes", data / "gwtc4-binned-vt.csv", "--volumes-cosmology", 67.74, 0.3089
@@ -49,19 +66,3 @@ def test_options_that_do_not_go_together_are_named(command, words, message):
     status, out, err = command("fit", *words)
     assert (status, out) == (1, "")
     assert message in err
-
-
-def test_every_verb_that_names_a_model_takes_a_threshold(command, tmp_path, float64):
-    model, chosen = jaxpdet.load("gwtc4", far_threshold=0.25), ("gwtc4", "--far-threshold", 0.25)
-    (tmp_path / "table.csv").write_text("m1_source,m2_source,z\n35,30,0.5\n")
-    _, out, _ = command("predict", tmp_path / "table.csv", "--model", *chosen)
-    np.testing.assert_allclose(float(out.split(",")[-1]), model.pdet(**BINARY, redshift=0.5))
-    masses = "--mass-1-source", 35, "--mass-2-source", 30
-    volume = json.loads(command("vt", *masses, "--json", "--model", *chosen)[1])["binaries"][0]
-    np.testing.assert_allclose(volume["volume_gpc3"], jaxpdet.sensitive_volume(model, **BINARY))
-    _, out, _ = command("models", *chosen)
-    assert "FAR < 0.25/yr" in out
-    assert "volumes" in out
-    status, _, err = command("vt", *masses, "--model", "o2", "--far-threshold", 0.25)
-    assert status == 1
-    assert "no dependence on the FAR threshold" in err

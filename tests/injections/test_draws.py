@@ -86,6 +86,7 @@ def test_tilts_are_drawn_from_their_density():
     assert stats.kstest(cos_tilt, lambda c: 0.35 * (1 + c) + 0.075 * (1 + c) ** 4 / 4).pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "law", "tolerance"), [("o3", "o3-bbh", 2e-6), ("o4a", "o4", 2e-6)]
 )

@@ -410,22 +410,22 @@ def test_a_table_s_time_in_seconds(real):
     assert read_injections(path, observing_time=0.911019).provenance["runs"] == ["o3"]
 
 
-@pytest.mark.parametrize("cut", [{"mass_2_source": (None, 30)}, {"mass_2_source": (3, None)}])
-def test_a_cut_with_no_known_law_narrows_the_reference(data, cut):
-    o2 = {"rows": slice(35465, 39346), "run": "o2"}
-    campaign = read_injections(data / "o1o2o3-bbh-found.h5", cut=cut, **o2)
-    model = jaxpdet.fitting.rescale(jaxpdet.load("o3"), campaign)
-    whole = read_injections(data / "o1o2o3-bbh-found.h5", **o2)
-    masses = {"mass_1_source": 20, "mass_2_source": 20}
-    volumes = [
-        float(jaxpdet.sensitive_volume(each, **masses))
-        for each in (model, jaxpdet.fitting.rescale(jaxpdet.load("o3"), whole))
-    ]
-    assert volumes[0] == pytest.approx(volumes[1], rel=0.1)
+@pytest.mark.slow
+def test_a_cut_with_no_known_law_narrows_the_reference(data):
+    def rescaled_volume(cut):
+        o2 = {"rows": slice(35465, 39346), "run": "o2"}
+        campaign = read_injections(data / "o1o2o3-bbh-found.h5", cut=cut, **o2)
+        model = jaxpdet.fitting.rescale(jaxpdet.load(MODEL), campaign)
+        return float(jaxpdet.sensitive_volume(model, mass_1_source=20, mass_2_source=20))
+
+    volumes = [rescaled_volume({"mass_2_source": ends}) for ends in [(None, 30), (3, None)]]
+    assert volumes == pytest.approx([rescaled_volume(None)] * 2, rel=0.1)
 
 
 def to_digits(values, digits):
-    return np.array([float(f"{value:.{digits - 1}e}") for value in values])
+    values = np.asarray(values, float)
+    scale = 10 ** (digits - 1 - np.floor(np.log10(np.where(values, np.abs(values), 1))))
+    return np.round(values * scale) / scale
 
 
 def times(factor):

@@ -58,9 +58,10 @@ def test_metallicity_with_a_unit_is_no_redshift():
 
 def test_distances_are_compared_in_the_cosmology_that_is_asked_for():
     table = USED | {"dL": FlatLambdaCDM(74, 0.3).luminosity_distance(Z).value}
+    model = jaxpdet.load("cbc_pdet-2026-o3")
     with pytest.warns(JaxpdetWarning, match="cosmology"):
-        jaxpdet.predict(jaxpdet.load("o3"), table)
-    jaxpdet.predict(jaxpdet.load("o3"), table, cosmology=jaxpdet.Cosmology(H0=74, Om0=0.3))
+        jaxpdet.predict(model, table)
+    jaxpdet.predict(model, table, cosmology=jaxpdet.Cosmology(H0=74, Om0=0.3))
 
 
 def test_gpc_beside_a_redshift_is_refused_only_where_the_distance_is_used():

@@ -19,6 +19,7 @@ from jaxpdet.errors import InputError, JaxpdetWarning, MissingExtraError
 from jaxpdet.quantities import units
 from jaxpdet.tables import read_table
 
+MODEL = jaxpdet.load("cbc_pdet-2026-o3")
 CELLS = {"m1_source": [41.0, 12.0], "m2_source": [27.0, 9.0], "distance": [1.5, 0.25]}
 UNITS = {"m1_source": "Msun", "m2_source": "solMass", "distance": "Gpc"}
 TRUTH = {"mass_1_source": [41, 12], "mass_2_source": [27, 9], "luminosity_distance": [1500, 250]}
@@ -208,7 +209,7 @@ def test_a_masked_cell_is_not_read_as_what_lies_under_the_mask(tmp_path, options
     table.write(path := str(tmp_path / "table"), **options)
     with pytest.raises(InputError, match=r"row 2 .*'distance'"):
         read(path)
-    assert np.isnan(jaxpdet.predict(jaxpdet.load("o3"), path, keep_blank=True)).tolist() == [0, 1]
+    assert np.isnan(jaxpdet.predict(MODEL, path, keep_blank=True)).tolist() == [0, 1]
 
 
 def test_without_astropy_only_fits_needs_the_extra(tmp_path, monkeypatch):
