@@ -20,9 +20,8 @@ from jax.scipy.special import ndtr
 from scipy import stats
 
 import jaxpdet
-from benchmarks.harness import print_table, require
-from jaxpdet._support import check_writable
-from jaxpdet.adapters._nuts import local_rates, run_nuts
+from benchmarks.chains import local_rates, run_nuts
+from benchmarks.harness import new_file, print_table, require
 from jaxpdet.adapters.numpyro import likelihood_factor
 from jaxpdet.injections import SpinLaw
 from jaxpdet.population import GaussianChiEff, PowerLawPeak, PowerLawRate, mock_catalog
@@ -172,13 +171,12 @@ def report(results: list[dict[str, float]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
-    parser.add_argument("figure", help="the PNG file to write")
+    parser.add_argument("figure", type=new_file, help="the PNG file to write")
     parser.add_argument("--catalogues", type=int, default=100)
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
-    path = check_writable(arguments.figure, overwrite=False)
     with ProcessPoolExecutor(arguments.processes, mp_context=get_context("spawn")) as pool:
-        report(list(pool.map(ranks, range(arguments.catalogues))), path)
+        report(list(pool.map(ranks, range(arguments.catalogues))), arguments.figure)
 
 
 if __name__ == "__main__":

@@ -10,10 +10,9 @@ import numpy as np
 from scipy.stats import norm
 
 from benchmarks import gwtc3_model
+from benchmarks.chains import Chains
 from benchmarks.gwtc3_model import LVK
-from benchmarks.harness import print_table, require
-from jaxpdet._support import check_writable
-from jaxpdet.adapters._nuts import Chains
+from benchmarks.harness import new_file, print_table, require
 from tests.support import DATA
 
 LABELS = {
@@ -78,8 +77,8 @@ def _draw(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray], path: Path
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gwtc3", description=__doc__)
-    parser.add_argument("figure", help="the PNG file to write")
-    path = check_writable(parser.parse_args().figure, overwrite=False)
+    parser.add_argument("figure", type=new_file, help="the PNG file to write")
+    path = parser.parse_args().figure
     runs = analyse()
     ours, theirs = (run.samples for run in runs)
     print_table(

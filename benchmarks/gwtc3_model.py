@@ -12,8 +12,8 @@ from scipy.io import netcdf_file
 from scipy.optimize import brentq
 
 import jaxpdet
+from benchmarks.chains import local_rates, run_nuts
 from jaxpdet import Population, SelectionTerm, read_injections
-from jaxpdet.adapters._nuts import local_rates, run_nuts
 from jaxpdet.adapters.numpyro import selection_factor
 from jaxpdet.population import DefaultSpins, Events, InjectionTerm, PowerLawPeak, PowerLawRate
 

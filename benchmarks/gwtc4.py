@@ -15,10 +15,10 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import ndtr
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from numpyro.infer import MCMC, NUTS
 
 import jaxpdet
 from benchmarks import gwtc3_model
+from benchmarks.chains import Chains, run_nuts
 from benchmarks.harness import print_table, require
 from jaxpdet.adapters.numpyro import audit, selection_factor
 from jaxpdet.population import Estimate, Events, EventsEstimate, InjectionEstimate, InjectionTerm
@@ -34,7 +34,6 @@ MAX_VARIANCE = 4.0
 CUT_WIDTH = 0.3  # so that NUTS turns back at the cut
 
 Term = jaxpdet.SelectionTerm | InjectionTerm
-Samples = dict[str, np.ndarray]
 
 
 def parameters(normal: Array) -> dict[str, Array]:
@@ -90,22 +89,18 @@ def starts(events: Events, term: Term, count: int) -> Array:
     return allowed[:count]
 
 
-def run_chains(model: Callable[[], None], starts: Array, *, warmup: int, draws: int) -> Samples:
-    """The samples as (chain, draw), with `diverging`, `num_steps` and the `potential_energy`."""
-
-    @jax.jit
-    def chain(key: Array, start: Array) -> dict[str, Array]:
-        kernel = NUTS(model, dense_mass=True, max_tree_depth=(5, 6), target_accept_prob=0.75)
-        mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
-        fields = "diverging", "num_steps", "potential_energy"
-        mcmc.run(key, init_params={"normal": start}, extra_fields=fields)
-        return mcmc.get_samples() | mcmc.get_extra_fields()
-
-    runs = list(map(chain, jax.random.split(jax.random.key(0), len(starts)), starts))
-    return jax.tree.map(lambda *parts: np.array(parts, float), *runs)
+def run_chains(model: Callable[[], None], starts: Array, *, warmup: int, draws: int) -> Chains:
+    return run_nuts(
+        model,
+        warmup=warmup,
+        draws=draws,
+        starts=[{"normal": start} for start in starts],
+        max_tree_depth=(5, 6),
+        target_accept_prob=0.75,
+    )
 
 
-def sample(term: Term, *, warmup: int, draws: int, chains: int = 4) -> Samples:
+def sample(term: Term, *, warmup: int, draws: int, chains: int = 4) -> Chains:
     events = gwtc3_model.read_events(DATA)
     first = starts(events, term, chains)
     return run_chains(lambda: model(events, term), first, warmup=warmup, draws=draws)
@@ -115,7 +110,9 @@ def fitted_term() -> jaxpdet.SelectionTerm:
     return jaxpdet.SelectionTerm(jaxpdet.load("gwtc3"), mass_range=(3.0, M_MAX), z_max=1.9)
 
 
-def report(ours: Samples, theirs: Samples) -> None:
+def report(*runs: Chains) -> None:
+    """The run with the term beside that with the injections."""
+    ours, theirs = (run.samples for run in runs)
     shifts = {n: (np.median(ours[n]) - np.median(theirs[n])) / np.std(theirs[n]) for n in NAMES}
     rows = [
         [
@@ -133,10 +130,9 @@ def report(ours: Samples, theirs: Samples) -> None:
         ["Parameter", "jaxpdet", "Real injections", "Shift", "Effective draws", "Theirs"], rows
     )
     r_hats = [max(split_gelman_rubin(s[name]) for name in NAMES) for s in (ours, theirs)]
-    for label, s, r_hat in zip(("jaxpdet", "injections"), (ours, theirs), r_hats, strict=True):
-        energies = np.median(s["potential_energy"], axis=1).round(1)
-        divergences = int(s["diverging"].sum())
-        print(f"{label}: r_hat {r_hat:.3f}, {divergences} divergences, energies {energies}")
+    for label, run, r_hat in zip(("jaxpdet", "injections"), runs, r_hats, strict=True):
+        energies = np.median(run.energy, axis=1).round(1)
+        print(f"{label}: r_hat {r_hat:.3f}, {run.divergences} divergences, energies {energies}")
     print(checked := audit(ours))
     require(checked.is_clean and r_hats[0] < 1.05, "The audit is not clean, or chains differ.")
     require(max(map(abs, shifts.values())) < 0.3, "A median is 0.3 standard deviations off.")

@@ -1,10 +1,12 @@
 """Timing and reporting. Each speed benchmark is a module with `run(quick) -> list[Row]`."""
 
+import argparse
 import json
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -81,6 +83,13 @@ def require(condition: Any, problem: str) -> None:
     """A time means nothing if the results differ."""
     if not condition:
         raise AssertionError(problem)
+
+
+def new_file(name: str) -> Path:
+    """An argument that is checked before a long run, and not after it."""
+    if (path := Path(name)).exists() or not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"{name} must be a new file in a folder that exists")
+    return path
 
 
 def duration(seconds: float) -> str:

@@ -9,11 +9,11 @@ import jaxpdet
 from benchmarks import real_runs
 from benchmarks.direct import POPULATIONS, far
 from benchmarks.harness import print_table
-from jaxpdet.detectors.orientation import simulated_run
-from jaxpdet.model.shipped import FORECASTS
+from benchmarks.real_runs import simulated_run
 from scripts.make_networks import network_of
 from tests.support import DATA
 
+FORECASTS = ("o5", "et", "ce", "et-ce")
 ANGLES = [
     *({"cos_inclination": value} for value in (0.0, 0.3, 0.6, 1.0)),
     *({"declination": value} for value in (0.0, 0.7, 1.4)),

@@ -35,7 +35,8 @@ def run(quick: bool) -> list[Row]:
     runs = [
         timed(partial(gwtc4.run_chains, x, starts, **lengths), 0) for x in (with_jaxpdet, typed)
     ]
-    ours, theirs = (each.value for each in runs)
+    ours, theirs = (each.value.samples for each in runs)
+    steps = [each.value.steps.mean() for each in runs]
     effective = [
         np.median([effective_sample_size(x[n]) for n in gwtc4.NAMES]) for x in (ours, theirs)
     ]
@@ -51,8 +52,8 @@ def run(quick: bool) -> list[Row]:
             f"{rates[0] / rates[1]:.2g}x the effective samples a second",
             f"{effective[0]:.0f} in {duration(runs[0].first)} against {effective[1]:.0f} in"
             f" {duration(runs[1].first)}, the median of {len(gwtc4.NAMES)} parameters, with"
-            f" compilation and warm-up; {ours['num_steps'].mean():.0f} and"
-            f" {theirs['num_steps'].mean():.0f} steps a draw; medians differ by {shift:.2f}"
+            f" compilation and warm-up; {steps[0]:.0f} and"
+            f" {steps[1]:.0f} steps a draw; medians differ by {shift:.2f}"
             " standard deviations at most",
         )
     ]

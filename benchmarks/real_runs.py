@@ -1,20 +1,22 @@
 """Models from noise curves beside the LVK's real injections and counts."""
 
 import csv
-from dataclasses import replace
-from functools import cache
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
+import jax
 import numpy as np
 from scipy.optimize import brentq
 
 import jaxpdet
-from jaxpdet.detectors import Network, waveforms
+from benchmarks.harness import require
+from jaxpdet.detectors import Network
 from jaxpdet.injections import draw_law, reweighted
-from jaxpdet.injections.nodes import Points, log_pdet_at
-from jaxpdet.injections.rows import detector_frame
-from jaxpdet.kernels.binary import chirp_mass
+from jaxpdet.model import batch_pdet
 from tests.support import DATA
 
 SEMI_ANALYTIC_ROWS = {"o1": slice(39_346, None), "o2": slice(35_465, 39_346)}
@@ -26,16 +28,48 @@ EDGES = {
 }
 
 
-class Sample(NamedTuple):
+class Binaries(NamedTuple):
+    mass_1_detector: np.ndarray
+    mass_2_detector: np.ndarray
+    luminosity_distance: np.ndarray
+    chi_eff: np.ndarray
+
+
+def chirp_mass(mass_1: np.ndarray, mass_2: np.ndarray) -> np.ndarray:
+    return (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2
+
+
+def detector_frame(rows: Mapping[str, np.ndarray]) -> Binaries:
+    mass_1, mass_2, z = (rows[name] for name in ("mass_1_source", "mass_2_source", "redshift"))
+    if "a_1" in rows:
+        first, second = (rows[f"a_{body}"] * rows[f"cos_tilt_{body}"] for body in (1, 2))
+        chi_eff = (mass_1 * first + mass_2 * second) / (mass_1 + mass_2)
+    else:
+        chi_eff = rows["chi_eff"]
+    with jax.enable_x64(True):
+        distance = np.asarray(jaxpdet.Cosmology().luminosity_distance(z))
+    return Binaries(mass_1 * (1 + z), mass_2 * (1 + z), distance, chi_eff)
+
+
+def simulated_run(run: str) -> jaxpdet.Model:
+    """The model of a past run from its noise curves alone, as scripts/make_networks.py saved it."""
+    return jaxpdet.load(Path(jaxpdet.__file__).parent / "detectors" / "runs" / f"{run}.json")
+
+
+@dataclass(frozen=True)
+class Sample:
     """Rows, and the share of a draw law's injections that each stands for."""
 
     rows: dict
     weights: np.ndarray
 
-    @property
+    @cached_property
+    def binaries(self):
+        return detector_frame(self.rows)
+
+    @cached_property
     def variables(self):
-        binary, _ = detector_frame(self.rows, jaxpdet.Cosmology())
-        columns = chirp_mass(*binary[:2]), self.rows["redshift"], binary.chi_eff
+        columns = chirp_mass(*self.binaries[:2]), self.rows["redshift"], self.binaries.chi_eff
         return dict(zip(EDGES, columns, strict=True))
 
 
@@ -56,10 +90,10 @@ def draws(law_name, count=2**21):
 
 
 def found(model, sample, reach=1.0):
-    """The sample times pdet, with every distance that the model reaches times `reach`."""
-    binary, distance = detector_frame(sample.rows, jaxpdet.Cosmology())
-    table = Points.of(binary, distance / reach, 1.0).table
-    return sample._replace(weights=sample.weights * np.exp(log_pdet_at(model, table)))
+    """The weights times pdet, with every distance that an aligned model reaches times `reach`."""
+    nearer = {"luminosity_distance": sample.binaries.luminosity_distance / reach}
+    with jax.enable_x64(True):
+        return sample.weights * batch_pdet(model, **sample.binaries._asdict() | nearer)
 
 
 def real_injections(run):
@@ -77,11 +111,11 @@ def real_injections(run):
 
 def against_injections(model, run):
     """Model over real, in total and in each range: (ratios, their relative errors) by variable."""
-    real, ours = real_injections(run), found(model, draws("o3-bbh"))
-    result = {}
+    real, ours = real_injections(run), draws("o3-bbh")
+    weights, result = found(model, ours), {}
     for name, edges in {"total": [0, np.inf], **EDGES}.items():
         key = name.replace("total", "redshift")
-        expected = np.histogram(ours.variables[key], edges, weights=ours.weights)[0]
+        expected = np.histogram(ours.variables[key], edges, weights=weights)[0]
         sums = [
             np.histogram(real.variables[key], edges, weights=real.weights**k)[0] for k in (1, 2)
         ]
@@ -94,16 +128,19 @@ def share_without_higher_modes(
     model: jaxpdet.Model, network: Network, count: int = 40_000
 ) -> np.ndarray:
     """By chirp mass, of what direct simulation finds, and relative to that share in total."""
+    import lalsimulation
+
     sample = draws("o3-bbh")
-    chances = sample.weights * (found(model, sample).weights / sample.weights) ** 0.7
+    chances = sample.weights * (found(model, sample) / sample.weights) ** 0.7
     chosen = np.random.default_rng(0).choice(len(chances), count, p=chances / chances.sum())
     rows = {name: column[chosen] for name, column in sample.rows.items()}
     chirp, sums = np.asarray(sample.variables["chirp mass"])[chosen], []
-    for waveform in ("IMRPhenomXP", waveforms.WAVEFORM):
-        with patch.object(waveforms, "WAVEFORM", waveform):
+    for waveform in (lalsimulation.IMRPhenomXP, lalsimulation.IMRPhenomXPHM):
+        with patch.object(lalsimulation, "IMRPhenomXPHM", waveform):
             shares = network.simulate(**rows, seed=1, trials=32)
         weights = shares * sample.weights[chosen] / chances[chosen]
         sums.append(np.histogram(chirp, EDGES["chirp mass"], weights=weights)[0] / weights.sum())
+    require((sums[0] != sums[1]).any(), "The network did not use the other waveform.")
     return sums[0] / sums[1]
 
 
@@ -119,7 +156,7 @@ def _cells(run):
 
 def count_ratio(model, run, reach=1.0):
     """Model over real, of all that was found in a part of O4."""
-    expected = found(model, draws("o4"), reach).weights.sum() * O4_DRAWS[run]
+    expected = found(model, draws("o4"), reach).sum() * O4_DRAWS[run]
     return expected / sum(int(cell["found"]) for cell in _cells(run))
 
 
@@ -127,7 +164,7 @@ def against_counts(model, run):
     """The reach that gives the real total, and then the model's and the real count by cell."""
     sample, cells = draws("o4"), _cells(run)
     reach = brentq(lambda x: count_ratio(model, run, x) - 1, 0.7, 1.5, xtol=2e-3)
-    expected, rows = found(model, sample, reach).weights * O4_DRAWS[run], sample.rows
+    expected, rows = found(model, sample, reach) * O4_DRAWS[run], sample.rows
     light = [rows[f"mass_{body}_source"] < 2.5 for body in (1, 2)]
     kind = np.select([rows["mass_1_source"] > 100, *light], ["heavy", "BNS", "NSBH"], "BBH")
     chirp, by_cell = sample.variables["chirp mass"], {}

@@ -4,6 +4,7 @@ python -m benchmarks.runs shipped | held-out | simulated
 """
 
 import argparse
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -17,10 +18,8 @@ from benchmarks import real_runs
 from benchmarks.accuracy import BROAD, broad
 from benchmarks.harness import print_table
 from jaxpdet import Campaign, Model
-from jaxpdet.detectors.orientation import simulated_run
 from jaxpdet.fitting import CellCheck, check_summary, cross_validate, fit_summaries
 from jaxpdet.injections import BinnedVolumes, FoundCounts, simulate
-from jaxpdet.injections.rows import detector_frame
 from scripts.run_fits import FLOOR, O4, UPTIME, Runs
 from tests.support import DATA
 
@@ -86,13 +85,13 @@ def early_misses(model: Model, run: str) -> np.ndarray:
 def near_ratio(model: Model) -> float:
     """Model over real, of the O3 injections within 0.3 of the dmid of `o3-v1`."""
 
-    def near(sample: real_runs.Sample) -> float:
-        distance = detector_frame(sample.rows, jaxpdet.Cosmology())[1]
-        reach = np.asarray(jaxpdet.load("o3-v1").dmid(**sample.rows))
-        return float(sample.weights @ (distance < 0.3 * reach))
+    def is_near(sample: real_runs.Sample) -> np.ndarray:
+        reach = np.asarray(jaxpdet.load("o3-v1").dmid(**sample.binaries._asdict()))
+        return sample.binaries.luminosity_distance < 0.3 * reach
 
-    ours = real_runs.found(model, real_runs.draws("o3-bbh"))
-    return model.observing_time * near(ours) / near(real_runs.real_injections("o3"))
+    ours, real = real_runs.draws("o3-bbh"), real_runs.real_injections("o3")
+    expected = model.observing_time * real_runs.found(model, ours) @ is_near(ours)
+    return float(expected / (real.weights @ is_near(real)))
 
 
 def _span(values: np.ndarray) -> str:
@@ -151,9 +150,9 @@ def held_out() -> None:
             numbers = fitted.chi_squared, check.chi_squared, within.mean()
             rows.append([f"`{run}`, {label}", str(len(within)), *(f"{x:.2f}" for x in numbers)])
             if "below" in label:
-                whole = {
-                    k: getattr(check, k) + check.summary._removed for k in ("observed", "expected")
-                }
+                vt = RUNS.volumes.vt[RUNS.volumes.ranges["mass_1_source"][:, 1] < 90]
+                # With the rows of O3, which the fit took out of these cells.
+                whole = {"observed": vt, "expected": check.expected + vt - check.observed}
                 print(f"Held out, by redshift: {_span(redshift_ratios(replace(check, **whole)))}")
     print_table(["Table", "Cells", "Chi-squared a cell", "Held out", "Share within 1 sigma"], rows)
 
@@ -163,7 +162,7 @@ def simulated_o4(total: int) -> Campaign:
 
     That pdet is slow, so it only thins what a farther-seeing model finds.
     """
-    truth, real = simulated_run("o4a"), jaxpdet.load("o4a")
+    truth, real = real_runs.simulated_run("o4a"), jaxpdet.load("o4a")
     generous = real.with_coefficients({"D0": 1.3 * real.coefficients["D0"], "uptime": 1.0})
     wide = simulate(generous, draw="o4", total_generated=total, seed=0)
     chance = np.exp(truth.log_pdet(**wide.found) - generous.log_pdet(**wide.found))
@@ -171,15 +170,32 @@ def simulated_o4(total: int) -> Campaign:
     return replace(wide, found={k: x[kept] for k, x in wide.found.items()}, log_draw_density=None)
 
 
+def _tally(
+    table: FoundCounts | BinnedVolumes, rows: Mapping[str, np.ndarray], weights: np.ndarray
+) -> np.ndarray:
+    """The sum of `weights`, whose last axis is that of the rows, in each cell."""
+    chirp = real_runs.chirp_mass(*real_runs.detector_frame(rows)[:2])
+    points = np.array([{**rows, "chirp_mass_detector": chirp}[name] for name in table.ranges])
+    edges = np.stack(list(table.ranges.values()), axis=-1)[..., None]
+    return np.transpose([weights @ ((points >= a) & (points < b)).all(axis=0) for a, b in edges])
+
+
 def summaries_of(campaign: Campaign) -> tuple[FoundCounts, BinnedVolumes]:
     """In the cells of the real tables."""
     counts, volumes = RUNS.counts("o4a"), RUNS.volumes
     counts, rows = counts[counts.far_threshold == 1], campaign.found
-    found = counts._cells.tally(rows, np.ones(len(campaign)))
+    found = _tally(counts, rows, np.ones(len(campaign)))
     draw = {campaign.draw: campaign.total_generated}
-    weights = np.exp(volumes._law.log_density(rows) - campaign.log_draw_density)
-    weights *= volumes._law_scale * campaign.observing_time / campaign.total_generated
-    vt, variance = volumes._cells.tally(rows, np.array([weights, weights**2]))
+    # The integrand of a binned VT, as a density in m1, q, z and the spins.
+    z, spins = rows["redshift"], volumes.spins
+    weights = np.asarray(volumes.cosmology.differential_comoving_volume(z), float) / (1 + z)
+    weights /= rows["mass_2_source"]
+    for body in (1, 2):
+        a, cos_tilt = rows[f"a_{body}"], rows[f"cos_tilt_{body}"]
+        weights *= (a <= spins.maximum) * spins.magnitude_density(a) * spins.tilt_density(cos_tilt)
+    weights *= np.exp(-campaign.log_draw_density) * campaign.observing_time
+    weights /= campaign.total_generated
+    vt, variance = _tally(volumes, rows, np.array([weights, weights**2]))
     return (
         replace(counts, found=found, draw=draw, total_generated=None, mean_weight=1, floor=FLOOR),
         replace(volumes, vt=vt, sigma=np.sqrt(variance)),

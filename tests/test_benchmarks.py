@@ -37,8 +37,7 @@ def test_a_short_gwtc3_analysis_gives_the_result_of_the_lvk(data):
 @pytest.mark.mostly_runs
 def test_short_gwtc4_chains_from_dispersed_starts_find_the_real_posterior(data):
     # The median energy of a chain scatters by 1 with 200 draws, and by 2 with 50.
-    samples = gwtc4.sample(gwtc4.fitted_term(), warmup=150, draws=200)
-    energy = samples["potential_energy"]
+    samples, _, _, energy = gwtc4.sample(gwtc4.fitted_term(), warmup=150, draws=200)
     assert np.ptp(np.median(energy, axis=1)) < 6
     # A short chain may linger in the minor mode whose peak is cut off: see docs/accuracy.md.
     is_cut_off = samples["m1_low"] > samples["mu_1"]

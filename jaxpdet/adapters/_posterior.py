@@ -10,7 +10,6 @@ import numpy as np
 from jaxpdet._support import PathLike
 from jaxpdet.adapters import _exports
 from jaxpdet.adapters._audit import Record, audit, samples_of, weights_without_cut
-from jaxpdet.adapters._nuts import local_rates
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.population import Likelihood, Population
@@ -22,6 +21,11 @@ from jaxpdet.population.forecast.predictive import PredictiveCheck, predictive_c
 
 _RECORDED = (*Record._fields, "variance", "per_event", "n_eff", "rate", "modes", "penalty")
 _MOST_NAMED, _LONGEST_SHOWN = 3, 12
+
+
+def local_rates(log_vt: Floats, *, n_events: int, seed: int) -> Floats:
+    """Draws of a rate that was marginalised under a log-uniform prior, one for each ln VT."""
+    return np.random.default_rng(seed).gamma(n_events, size=log_vt.shape) * np.exp(-log_vt)
 
 
 class PopulationPosterior:

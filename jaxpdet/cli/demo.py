@@ -46,7 +46,7 @@ def _print_estimates(title: str, entries: dict[str, Any]) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if arguments.seed < 0:
         raise InputError(f"--seed must not be negative; got {arguments.seed}.")
-    from jaxpdet.adapters._demo import demonstrate  # --help need not wait for numpyro
+    from jaxpdet._demo import demonstrate  # --help need not wait for numpyro
 
     result = demonstrate(seed=arguments.seed, say=note)
     if arguments.json:

@@ -9,7 +9,8 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import jaxpdet
-from jaxpdet.adapters._nuts import local_rates, run_nuts
+from benchmarks.chains import run_nuts
+from jaxpdet.adapters._posterior import local_rates
 from jaxpdet.adapters.numpyro import (
     audit,
     campaign_posterior,

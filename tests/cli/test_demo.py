@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from jaxpdet.adapters import _demo
+from jaxpdet import _demo
 
 
 @pytest.mark.slow

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.diagnostics import split_gelman_rubin
+from numpyro.infer import MCMC, NUTS, init_to_median
 
-from jaxpdet.adapters._nuts import Chains, local_rates, run_nuts
 from jaxpdet.adapters.numpyro import selection_factor
 from jaxpdet.fitting import fit
 from jaxpdet.injections import simulate
@@ -48,7 +50,9 @@ def _population(p: Mapping[str, Any]) -> Population:
     )
 
 
-def _sample(events: Events, term: SelectionTerm, seed: int) -> Chains:
+def _sample(events: Events, term: SelectionTerm, seed: int) -> dict[str, np.ndarray]:
+    """Each site, and `diverging`, with the axes chain and draw."""
+
     def model() -> None:
         p = {name: numpyro.sample(name, dist.Uniform(*v[1:])) for name, v in _PARAMETERS.items()}
         population = _population(p)
@@ -56,7 +60,15 @@ def _sample(events: Events, term: SelectionTerm, seed: int) -> Chains:
         log_vt = numpyro.deterministic("log_vt", term.log_vt(population))
         selection_factor(log_vt=log_vt, n_events=len(events))
 
-    return run_nuts(model, warmup=_WARMUP, draws=_DRAWS, chains=2, seed=seed)
+    @jax.jit  # run eagerly, numpyro's set-up would compile each operation of the model on its own
+    def chain(key: jax.Array) -> dict[str, jax.Array]:
+        kernel = NUTS(model, dense_mass=True, max_tree_depth=(5, 7), init_strategy=init_to_median)
+        mcmc = MCMC(kernel, num_warmup=_WARMUP, num_samples=_DRAWS, progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples() | mcmc.get_extra_fields()
+
+    runs = [chain(key) for key in jax.random.split(jax.random.key(seed))]
+    return {site: np.array([run[site] for run in runs], float) for site in runs[0]}
 
 
 def demonstrate(*, seed: int, say: Callable[[str], None]) -> dict[str, Any]:
@@ -86,9 +98,11 @@ def demonstrate(*, seed: int, say: Callable[[str], None]) -> dict[str, Any]:
         ]
     )
     say(f"4/4 Running NUTS on its {len(events)} events with the fitted pdet")
-    chains = _sample(events, term, seeds[2])
-    rates = local_rates(chains.samples["log_vt"], n_events=len(events), seed=seeds[2])
-    samples = chains.samples | {"local_rate": rates}
+    samples = _sample(events, term, seeds[2])
+    divergences = int(samples.pop("diverging").sum())
+    r_hat = max(float(split_gelman_rubin(site)) for site in samples.values())
+    counts = np.random.default_rng(seeds[2]).gamma(len(events), size=samples["log_vt"].shape)
+    samples["local_rate"] = counts * np.exp(-samples["log_vt"])
 
     def entry(*numbers: Any) -> dict[str, float]:
         return dict(zip(("truth", "estimate", "error"), map(float, numbers), strict=True))
@@ -107,6 +121,6 @@ def demonstrate(*, seed: int, say: Callable[[str], None]) -> dict[str, Any]:
             name: entry(value, np.median(samples[name]), np.std(samples[name]))
             for name, value in (values | {"local_rate": _LOCAL_RATE}).items()
         },
-        "r_hat": chains.r_hat,
-        "divergences": chains.divergences,
+        "r_hat": r_hat,
+        "divergences": divergences,
     }
