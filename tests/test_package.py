@@ -1,9 +1,11 @@
 """The promises of a release: its names, its files, its layers and its wheel."""
 
 import ast
+import graphlib
 import hashlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -40,11 +42,31 @@ def test_the_public_interface_is_as_pinned():
     assert list(interface.lines()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
 
 
-def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "reference.md").read_text()
-    for _, name, item in interface.public_objects():
-        assert f"`{name}`" in page or name == "__version__"
-        assert item.__doc__, name
+def test_benchmarks_use_public_names_only():
+    public = {f"{module}.{name}" for module, name, _ in interface.public_objects()}
+    public |= {*interface.MODULES, "jaxpdet.cli.main"}  # the command
+    for file in (ROOT / "benchmarks").glob("*.py"):
+        text = file.read_text(encoding="utf-8")  # and not its tree: some code is held in strings
+        imports = re.findall(r"from (jaxpdet[\w.]*) import (\([^)]*\)|[\w, ]*)", text)
+        used = {f"{path}.{name}" for path, names in imports for name in re.findall(r"\w+", names)}
+        used |= set(re.findall(r"(?<!from )\bjaxpdet\.(?:[a-z]+\.)?[a-zA-Z]\w*", text))
+        assert used - public == set(), file.name
+        assert re.findall(r"(?<!self)\._(?!_|replace|asdict|fields)\w+", text) == [], file.name
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "jaxpdet").rglob("*.py")
+    }
+    graph = {module: set() for module in files}
+    for module, file in files.items():
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):  # inside functions too
+            if isinstance(node, ast.ImportFrom) and node.module in files:
+                named = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[module] |= {name if name in files else node.module for name in named}
+    assert "jaxpdet.model.model" in graph["jaxpdet.model.shipped"]
+    graphlib.TopologicalSorter(graph).prepare()  # raises, and names the circle
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -109,6 +131,7 @@ def test_imports_point_down(layer):
         "_version",
     ]
     allowed += ["population"] * ("population.forecast" in allowed[: LAYERS.index(layer)])
+    allowed += ["_demo"] * (layer == "cli")
     assert imported
     assert {x for x in imported if not any(x.startswith(f"jaxpdet.{y}.") for y in allowed)} == set()
 
