@@ -18,7 +18,9 @@ from tests.support import DATA, gwpopulation_backend
 _STEPS = 50  # about those of one NUTS draw
 
 
-def in_a_sampler(log_likelihood: Callable[[Parameters], jax.Array]) -> Callable[[], tuple]:
+def in_a_sampler(
+    log_likelihood: Callable[[Parameters], jax.Array], length: int
+) -> Callable[[], tuple]:
     """Steps with the gradient in one compiled loop. Each call from Python would allocate anew."""
     step = jax.value_and_grad(lambda x: log_likelihood(dict(zip(MEDIAN, x, strict=True))))
 
@@ -26,7 +28,7 @@ def in_a_sampler(log_likelihood: Callable[[Parameters], jax.Array]) -> Callable[
         value, gradient = step(x)
         return x + 1e-12 * gradient, (value, gradient)
 
-    steps = jax.jit(lambda x: jax.tree.map(lambda y: y[0], jax.lax.scan(leap, x, length=_STEPS)[1]))
+    steps = jax.jit(lambda x: jax.tree.map(lambda y: y[0], jax.lax.scan(leap, x, length=length)[1]))
     return partial(steps, jnp.array(list(MEDIAN.values())))
 
 
@@ -54,7 +56,7 @@ def _real_events(repeats: int) -> list[Row]:
             gwtc4_in_gwpopulation.log_likelihood_function(tables, campaign, *limits),
         ]
         ours, with_injections, typed, theirs = interleaved(
-            list(map(in_a_sampler, functions)), repeats
+            [in_a_sampler(function, _STEPS if repeats else 1) for function in functions], repeats
         )
         noise = len(tables) * float(summed.term.estimate(from_parts(MEDIAN)).log_vt_variance) ** 0.5
 

@@ -31,7 +31,7 @@ def run(quick: bool) -> list[Row]:
         numpyro.factor("likelihood", log_likelihood - excess**2 / 2)
 
     starts = gwtc4.starts(likelihood.events, gwtc3_model.injection_term(DATA), 2)
-    lengths = {"warmup": 10, "draws": 10} if quick else {"warmup": 400, "draws": 1500}
+    lengths = {"warmup": 1, "draws": 4} if quick else {"warmup": 400, "draws": 1500}
     runs = [
         timed(partial(gwtc4.run_chains, x, starts, **lengths), 0) for x in (with_jaxpdet, typed)
     ]

@@ -41,9 +41,9 @@ def _growth(small: Usage, large: Usage) -> str:
     return f"{large.seconds / small.seconds:.1f} times the time for 10 times the rows"
 
 
-def _start_up() -> list[Row]:
+def _start_up(repeats: int) -> list[Row]:
     def best(work: str) -> float:
-        return min(in_fresh_process("", f"exec({work!r})").seconds for _ in range(3))
+        return min(in_fresh_process("", f"exec({work!r})").seconds for _ in range(repeats))
 
     pdet = "load('o3').pdet(mass_1_source=35.0, mass_2_source=30.0, redshift=0.5)"
     theirs, ours, first = map(
@@ -108,7 +108,7 @@ def run(quick: bool) -> list[Row]:
         [fit_usage(draws // n) for n in (10, 1)],
     )
     return [
-        *_start_up(),
+        *_start_up(1 if quick else 3),
         Row(
             f"`batch_pdet` of {points:,} points, float32",
             "its inputs and output",

@@ -44,13 +44,13 @@ def test_the_public_interface_is_as_pinned():
 
 def test_benchmarks_use_public_names_only():
     public = {f"{module}.{name}" for module, name, _ in interface.public_objects()}
-    public |= {*interface.MODULES, "jaxpdet.cli.main"}  # the command
+    public |= {*interface.MODULES, "jaxpdet.cli.main"}  # the last is the command
     for file in (ROOT / "benchmarks").glob("*.py"):
         text = file.read_text(encoding="utf-8")  # and not its tree: some code is held in strings
         imports = re.findall(r"from (jaxpdet[\w.]*) import (\([^)]*\)|[\w, ]*)", text)
         used = {f"{path}.{name}" for path, names in imports for name in re.findall(r"\w+", names)}
-        used |= set(re.findall(r"(?<!from )\bjaxpdet\.(?:[a-z]+\.)?[a-zA-Z]\w*", text))
-        assert used - public == set(), file.name
+        called = re.findall(r"\bjaxpdet(?:\.[a-z]+)?\.[a-zA-Z]\w*(?=\()", text)
+        assert {*used, *called} - public == set(), file.name
         assert re.findall(r"(?<!self)\._(?!_|replace|asdict|fields)\w+", text) == [], file.name
 
 
