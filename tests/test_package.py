@@ -48,7 +48,8 @@ def test_benchmarks_use_public_names_only():
     for file in (ROOT / "benchmarks").glob("*.py"):
         text = file.read_text(encoding="utf-8")  # and not its tree: some code is held in strings
         imports = re.findall(r"from (jaxpdet[\w.]*) import (\([^)]*\)|[\w, ]*)", text)
-        used = {f"{path}.{name}" for path, names in imports for name in re.findall(r"\w+", names)}
+        first_words = re.compile(r"(\w+)(?: as \w+)?").findall
+        used = {f"{path}.{name}" for path, names in imports for name in first_words(names)}
         called = re.findall(r"\bjaxpdet(?:\.[a-z]+)?\.[a-zA-Z]\w*(?=\()", text)
         assert {*used, *called} - public == set(), file.name
         assert re.findall(r"(?<!self)\._(?!_|replace|asdict|fields)\w+", text) == [], file.name

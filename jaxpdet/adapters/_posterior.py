@@ -34,7 +34,7 @@ class PopulationPosterior:
     Args:
         run: a numpyro `MCMC` that has run, or its samples by name, grouped by chain or not.
         likelihood: that of the run.
-        population: takes one draw, a dict by site, to its `Population`. With a sampled cosmology
+        population: takes one draw, a dict by numpyro site, to its `Population`. With a sampled cosmology
             it gives a dict: `{"population": ..., "cosmology": ...}`.
         name: that of `likelihood_factor`.
         seed: of a marginalised rate, and of the draws that are chosen below.
@@ -47,6 +47,7 @@ class PopulationPosterior:
         audit: of the run.
         removed_shift: for each parameter, by how many standard deviations its mean would move
             without the cut, as far as the chains went beyond it.
+        likelihood: that of the run.
     """
 
     def __init__(
@@ -167,7 +168,12 @@ class PopulationPosterior:
         return np.sort(random.choice(len(self), min(int(count), len(self)), replace=False))
 
     def rates(self, *, redshift: float = 0.2, draws: int = 300) -> MarginalRates:
-        """The merger rate along m1, q and each spin at `redshift`, and along z, for some draws."""
+        """The merger rate along m1, q and each spin, and along z, for `plots.population_bands`.
+
+        Args:
+            redshift: at which the rates along masses and spins are given.
+            draws: how many draws of the posterior to use. They are chosen at random.
+        """
         limits, chosen = (self.likelihood.mass_range, self.likelihood.z_max), self._some(draws)
         if not np.isfinite([*limits[0], limits[1]]).all() or not 0 <= redshift <= limits[1]:
             raise InputError(
@@ -188,7 +194,14 @@ class PopulationPosterior:
         return MarginalRates(draws=chosen, redshift=redshift, grids=grids, rates=rates)
 
     def predictive_check(self, *, draws: int = 200) -> PredictiveCheck:
-        """The events beside catalogues that some draws predict, through the selection term."""
+        """The events beside catalogues that the posterior predicts, through the selection term.
+
+        A population model that fits gives catalogues that look like the events. Print the result
+        for its p-values, or give it to `plots.predictive_checks`.
+
+        Args:
+            draws: how many draws of the posterior to use. Each gives one catalogue.
+        """
         chosen = {int(index): self._draw(index) for index in self._some(draws)}
         return predictive_check(self.likelihood, self._arguments, chosen, self._seed)
 

@@ -54,10 +54,13 @@ def likelihood_factor(
 
     Args:
         likelihood: the events and the selection term.
-        population, local_rate, perturbation: as for `Likelihood.log_likelihood`,
-            which takes any cosmology too.
+        population: a `Population` built from the sampled parameters. Or give its keywords.
+        local_rate: R(z = 0) in Gpc^-3 yr^-1, if you sample it. With None it is marginalised under
+            a log-uniform prior, and `PopulationPosterior` draws it afterwards.
+        perturbation: from `sample_perturbation`, to carry the uncertainty of the fit.
         name: of the sites, which are those of `selection_factor`, and `name` + `_events`, `_cut`,
             `_variance`, `_per_event`, `_n_eff`, `_rate`, `_modes` and `_penalty`.
+        **keywords: those of `SelectionTerm.log_vt`, such as a sampled `cosmology`.
     """
     if not isinstance(likelihood, Likelihood):
         raise InputError(
@@ -142,8 +145,13 @@ def _mode_count(model: Model) -> int:
 def sample_perturbation(model: Model, *, name: str = "perturbation") -> Array:
     """Sample the coefficients from the Gaussian of the fit, non-centred, at the site `name`.
 
-    The result is a standard normal number for each mode of the covariance. Give it to
-    `SelectionTerm.log_vt` as `perturbation`, or to `Model.perturbed`.
+    Args:
+        model: one that has a covariance, as every fit by jaxpdet has.
+        name: of the numpyro site.
+
+    Returns:
+        A standard normal number for each mode of the covariance. Give it as `perturbation` to
+        `likelihood_factor` or `SelectionTerm.log_vt`, or to `Model.perturbed`.
     """
     modes = dist.Normal().expand([_mode_count(model)]).to_event(1)
     return jnp.asarray(numpyro.sample(name, modes))
@@ -161,6 +169,7 @@ def campaign_posterior(
         campaign: the injections.
         model: their fit. Its covariance only scales the sampled site `name`, which comes out
             close to standard normal.
+        name: of the numpyro site.
 
     Returns:
         A model function without arguments. It records each coefficient as a deterministic site,

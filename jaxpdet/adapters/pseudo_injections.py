@@ -16,6 +16,7 @@ from jaxpdet.adapters._lvk_layout import write_lvk
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
+from jaxpdet.model.batch import batch_pdet
 from jaxpdet.model.model import Model
 from jaxpdet.population.describe.ranges import checked_mass_range, checked_z_max
 
@@ -30,8 +31,7 @@ _OUTWARDS = np.linspace(0, 1, 97) ** 3
 _EVEN_IN_MASS = 0.25
 _EVEN_IN_REDSHIFT = 0.03
 _SPIN_DENSITY = 0.25  # magnitudes uniform on [0, 1], tilts isotropic
-_LOG_PDET_FLOOR = -55.0  # adds nothing to a sum, and keeps g / pdet finite in float32
-_CHUNK = 2**16
+_LEAST_PDET = math.exp(-55)  # adds nothing to a sum, and keeps g / pdet finite in float32
 
 
 def draw_pseudo_injections(
@@ -47,12 +47,15 @@ def draw_pseudo_injections(
     """Independent points that stand in for the found injections of the model's run.
 
     Args:
+        model: whose pdet the points carry.
         frame: "source" for gwpopulation, its pipe, gwax, GWInferno and pixelpop, with `prior` a
             density in `mass_1`, `mass_ratio` and `redshift`. "detector" for icarogw, with `prior`
             a density in the redshifted `mass_1` and `mass_2` and in `luminosity_distance` (Mpc).
         mass_range: both source-frame masses (Msun) lie in it. It must cover every population
-            that will be tried, as must `z_max`: what lies outside counts as undetectable.
-        count: the number of points.
+            that will be tried: what lies outside counts as undetectable.
+        z_max: the largest redshift, which must cover them too.
+        count: the number of points, up to 20 million.
+        seed: the same seed gives the same points.
         cosmology: turns redshift into distance. By default that of the LVK injections.
 
     Returns:
@@ -70,8 +73,8 @@ def draw_pseudo_injections(
             **{f"a_{body}": random.uniform(0, 1, count) for body in "12"},
             **{f"cos_tilt_{body}": random.uniform(-1, 1, count) for body in "12"},
         }
-        rows = {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": z, **spins}
-        log_pdet = np.maximum(_log_pdet(model, rows, cosmology), _LOG_PDET_FLOOR)
+        rows: Any = {"mass_1_source": mass_1, "mass_2_source": mass_2, "redshift": z, **spins}
+        pdet = np.maximum(batch_pdet(model, **rows, cosmology=cosmology), _LEAST_PDET)
         density *= _SPIN_DENSITY
         if frame == "source":
             columns = {"mass_1": mass_1, "mass_ratio": mass_2 / mass_1, "redshift": z}
@@ -83,7 +86,7 @@ def draw_pseudo_injections(
                 "luminosity_distance": host_distances(cosmology, z).luminosity_distance,
             }
             density /= (1 + z) ** 2 * np.asarray(cosmology.luminosity_distance_slope(z))
-    log_prior = np.log(density) - log_pdet
+    log_prior = np.log(density / pdet)
     return {
         **columns,
         **spins,
@@ -105,6 +108,9 @@ def write_pseudo_injections(
     """Write what `draw_pseudo_injections` gave as HDF5, all at once or not at all.
 
     Args:
+        injections: the result of `draw_pseudo_injections`.
+        path: of the new file.
+        overwrite: whether a file that exists is replaced.
         layout: with "columns" each entry becomes a dataset at the root, and the attribute
             `mass_frame` names the frame. "lvk" is that of the LVK's cumulative releases, for the
             readers of gwpopulation_pipe, gwax and GWInferno; it needs the source frame.
@@ -190,12 +196,3 @@ def _draw(
     z = z_max * np.cbrt(places[2])
     density *= 3 * z**2 / (z_max**3 * mass_1 * math.log(high / low) * (mass_1 - low))
     return mass_1, mass_2, z, density
-
-
-def _log_pdet(model: Model, rows: Mapping[str, Floats], cosmology: Cosmology) -> Floats:
-    count, parts = len(rows["redshift"]), []
-    for first in range(0, count, _CHUNK):
-        # Whole chunks, padded by repetition, so that one compilation serves every count.
-        chunk: Any = {k: np.resize(v[first : first + _CHUNK], _CHUNK) for k, v in rows.items()}
-        parts.append(np.asarray(model.log_pdet(**chunk, cosmology=cosmology)))
-    return np.concatenate(parts)[:count]

@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import ROOT
 
-pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")]
 
 # With no guard for __main__, and with functions that pickle could not carry.
 PREAMBLE = """
@@ -31,7 +31,8 @@ def masses(dataset, alpha):
 def model():
     return gw.hyperpe.Model([masses, gw.models.redshift.PowerLawRedshift(z_max=1.0)], cache=False)
 
-term = jaxpdet.SelectionTerm(jaxpdet.load("o3"), mass_range=(8.0, 50.0), z_max=1.0)
+fit = jaxpdet.load("cbc_pdet-2026-o3")
+term = jaxpdet.SelectionTerm(fit, mass_range=(8.0, 50.0), z_max=1.0)
 selection = SelectionFunction(term, model(), edges=lambda parameters: {"z": [0.5]})
 event = pd.DataFrame({"mass_1": [20.0, 30.0], "mass_ratio": 0.8, "redshift": 0.3, "prior": 1.0})
 likelihood = gw.hyperpe.HyperparameterLikelihood([event] * 3, model(), selection_function=selection)

@@ -41,6 +41,7 @@ def likelihood(kind, selection):
     return kind(posteriors(), Model(parts(), cache=False), selection_function=selection)
 
 
+@pytest.mark.slow
 def test_vt_is_that_of_our_own_population_and_of_the_real_injections(data):
     with gwpopulation_backend("numpy"):
         selection = SelectionFunction(TERM, parts())
@@ -128,6 +129,7 @@ def vt_in_that_universe():
 
 
 @pytest.mark.parametrize("kind", [list, Model, lambda parts: CosmoModel(parts, "FlatwCDM")])
+@pytest.mark.slow
 def test_distances_follow_a_sampled_cosmology(kind, vt_in_that_universe):
     with gwpopulation_backend("numpy"):
         selection, point = (
@@ -138,6 +140,7 @@ def test_distances_follow_a_sampled_cosmology(kind, vt_in_that_universe):
     assert vt == pytest.approx(vt_in_that_universe, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_so_they_do_under_jit_and_after_pickling_there(vt_in_that_universe):
     with gwpopulation_backend("jax"):
         selection, point = SelectionFunction(NARROW, power_laws("FlatwCDM")), SLOPES | UNIVERSE
@@ -188,6 +191,7 @@ def leaning(dataset):
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.slow
 def test_a_copy_made_after_use_gives_the_same(clone):
     with gwpopulation_backend("numpy"):
         model = Model([parts()[0], leaning, parts()[2]])

@@ -97,6 +97,7 @@ def power_law(alpha, kappa):
     return Population(masses=masses, rate=PowerLawRate(kappa=kappa))
 
 
+@pytest.mark.slow
 def test_nuts_recovers_a_population_with_the_term_and_not_without():
     term = SelectionTerm(MODEL, mass_range=(5.0, 100.0), z_max=1.9, check=False)
     catalog = mock_catalog(term, power_law(3.0, 2.0), local_rate=100.0, seed=1)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +40,11 @@ def population(p):
         rate=lambda z: 2 * jnp.log1p(z),
         spins=GaussianChiEff(mu=0.1, sigma=0.15),
     )
+
+
+@cache
+def injection_term():
+    return InjectionTerm(simulate(MODEL, draw="o3-bbh", total_generated=3e6, seed=1), **BOX)
 
 
 def events_of(truth, blur=0.0):
@@ -108,6 +114,7 @@ def check(posterior):
     return posterior.predictive_check(draws=60)
 
 
+@pytest.mark.slow
 def test_the_draws_hold_the_truth_and_the_rate(posterior):
     assert set(posterior.draws) == {"mean", "width", "local_rate"}
     for name, truth in (("mean", 35), ("width", 4)):
@@ -118,6 +125,7 @@ def test_the_draws_hold_the_truth_and_the_rate(posterior):
     assert "fewest effective samples: GW" in repr(posterior)
 
 
+@pytest.mark.slow
 def test_the_rates_are_those_of_each_draw(posterior, rates):
     mean, width, rate = (
         posterior.draws[x][rates.draws, None] for x in ("mean", "width", "local_rate")
@@ -182,6 +190,7 @@ def test_a_narrow_or_singular_spin_keeps_its_share_of_the_rate(spins, name, law)
     assert np.trapezoid(rate, grid) == pytest.approx(1, abs=5e-3)
 
 
+@pytest.mark.slow
 def test_the_right_model_passes_its_predictive_check(check):
     assert list(check.p_values) == ["mass_1_source", "mass_ratio", "redshift", "chi_eff"]
     assert min(check.p_values.values()) > 0.03
@@ -189,6 +198,7 @@ def test_the_right_model_passes_its_predictive_check(check):
 
 
 @pytest.mark.parametrize("has_injections", [False, True])
+@pytest.mark.slow
 def test_a_wrong_model_fails_it_where_it_is_wrong(has_injections):
     two_peaks = dist.MixtureSameFamily(
         dist.Categorical(jnp.array([0.8, 0.2])), dist.Normal(jnp.array([25.0, 45.0]), 1.5)
@@ -198,9 +208,7 @@ def test_a_wrong_model_fails_it_where_it_is_wrong(has_injections):
         rate=lambda z: 2 * jnp.log1p(z),
         spins=GaussianChiEff(mu=0.1, sigma=0.15),
     )
-    term = TERM
-    if has_injections:
-        term = InjectionTerm(simulate(MODEL, draw="o3-bbh", total_generated=3e6, seed=1), **BOX)
+    term = injection_term() if has_injections else TERM
     posterior = at_draws(
         Likelihood(events_of(truth), term), mean=jnp.full(40, 28.0), width=jnp.full(40, 10.0)
     )
@@ -208,20 +216,23 @@ def test_a_wrong_model_fails_it_where_it_is_wrong(has_injections):
     assert p_values["mass_1_source"] < 0.03 < p_values["chi_eff"]
 
 
+@pytest.mark.slow
 def test_observed_events_are_drawn_from_their_posteriors_under_the_population():
     table = {"mass_1_source": np.linspace(10, 60, 3000), "log_prior": np.zeros(3000)}
     table |= {name: np.full(3000, 0.6) for name in ("mass_ratio", "redshift", "chi_eff")}
     short = {name: column[:1500] for name, column in table.items()}
-    likelihood = Likelihood(Events([table, short]), TERM)
+    likelihood = Likelihood(Events([table, short]), injection_term())  # whose catalogues are quick
     posterior = at_draws(likelihood, mean=jnp.full(300, 35.0), width=jnp.full(300, 4.0))
     masses = posterior.predictive_check(draws=300).observed["mass_1_source"]
     assert stats.kstest(masses[:, 0], stats.norm(35, 4).cdf).pvalue > 0.01
     assert stats.kstest(masses[:, 1], stats.truncnorm(-9, 0, 35, 4).cdf).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_cut_gives_the_posterior_of_a_sharp_one_and_says_what_it_removed():
     events = events_of(population({"mean": 35.0, "width": 4.0}), blur=3.0)
-    free = Likelihood(events, TERM)
+    term = jaxpdet.SelectionTerm(MODEL, **BOX, resolution=0.5)  # the same for the grid and NUTS
+    free = Likelihood(events, term)
     means, widths = np.meshgrid(np.linspace(31, 36, 41), np.linspace(2, 6.5, 181))
     estimate = jax.jit(lambda p: jax.lax.map(lambda x: free.estimate(population(x))[:2], p))
     log_likelihood, variance = map(
@@ -232,7 +243,7 @@ def test_the_cut_gives_the_posterior_of_a_sharp_one_and_says_what_it_removed():
     beyond = weights @ (variance > most) / weights.sum()
     weights *= variance <= most
 
-    cut = Likelihood(events, TERM, max_variance=most)
+    cut = Likelihood(events, term, max_variance=most)
     mcmc = run(cut, 3000)
     posterior = PopulationPosterior(mcmc, likelihood=cut, population=population)
     assert posterior.records["variance"].max() <= most * (1 + 1e-6)
@@ -245,6 +256,7 @@ def test_the_cut_gives_the_posterior_of_a_sharp_one_and_says_what_it_removed():
     assert not posterior.records["diverging"].any()
 
 
+@pytest.mark.slow
 def test_the_figures_show_the_medians(rates, check):
     figure = plots.population_bands(rates)
     shown = figure.axes[0].lines[0].get_ydata()
@@ -255,6 +267,7 @@ def test_the_figures_show_the_medians(rates, check):
     plots.style.pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_arviz_reads_the_chains(posterior):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # of ArviZ's next release, on import
@@ -265,6 +278,7 @@ def test_arviz_reads_the_chains(posterior):
     assert float(arviz.rhat(data)["mean"]) < 1.05
 
 
+@pytest.mark.slow
 def test_popsummary_reads_the_file(posterior, rates, check, tmp_path):
     from popsummary.popresult import PopulationResult
 
@@ -285,6 +299,7 @@ def test_popsummary_reads_the_file(posterior, rates, check, tmp_path):
         posterior.save_popsummary(path)
 
 
+@pytest.mark.slow
 def test_a_gradient_outside_jit_is_compiled_whole_and_a_plain_call_keeps_its_checks(likelihood):
     traced = []
 
@@ -307,6 +322,7 @@ def test_a_gradient_outside_jit_is_compiled_whole_and_a_plain_call_keeps_its_che
     assert not all(traced)
 
 
+@pytest.mark.slow
 def test_another_population_than_that_of_the_run_is_refused(likelihood):
     draws = {"mean": jnp.full(2, 35.0), "width": jnp.full(2, 4.0)}
     sites = jax.jit(Predictive(lambda: model(likelihood), draws))(jax.random.key(0)) | draws

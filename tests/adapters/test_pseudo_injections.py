@@ -184,6 +184,7 @@ def test_the_detector_frame_serves_any_cosmology(H0, Om0):
     assert vt == pytest.approx(expected, abs=3 * error)
 
 
+@pytest.mark.slow
 def test_the_usual_error_estimate_matches_the_scatter(truth):
     runs = (drawn(count=5000, seed=seed) for seed in range(40))
     values, errors = np.transpose([estimate(rows, in_source_frame(rows)) for rows in runs])
