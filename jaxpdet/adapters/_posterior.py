@@ -34,7 +34,7 @@ class PopulationPosterior:
     Args:
         run: a numpyro `MCMC` that has run, or its samples by name, grouped by chain or not.
         likelihood: that of the run.
-        population: takes one draw, a dict by numpyro site, to its `Population`. With a sampled cosmology
+        population: takes one draw, a dict by site, to its `Population`. With a sampled cosmology
             it gives a dict: `{"population": ..., "cosmology": ...}`.
         name: that of `likelihood_factor`.
         seed: of a marginalised rate, and of the draws that are chosen below.
