@@ -48,11 +48,20 @@ class Integral(NamedTuple):
     doubt: Callable[[], Scalar]
 
 
+Tables = dict[tuple[Form, Layout], Callable[[bytes], Floats]]  # each takes the nodes in z
+
+
 class Integrator:
-    def __init__(self, model: Model, box: Box, cosmology: Cosmology) -> None:
+    """A model on a box. Its variants share `tables`: most differ only in a population's nodes."""
+
+    def __init__(
+        self, model: Model, box: Box, cosmology: Cosmology, tables: Tables | None = None
+    ) -> None:
         self.model, self.box, self.cosmology = model, box, cosmology
-        self.layout = Layout.of(model, box)
-        self._kept_table = lru_cache(maxsize=8)(self._fixed_table)
+        self.layout, self._tables = Layout.of(model, box), {} if tables is None else tables
+        self._kept_table = self._tables.setdefault(
+            (model.form, self.layout), lru_cache(maxsize=16)(self._fixed_table)
+        )
         self._kept_modes = lru_cache(maxsize=4)(self._fixed_modes)
         self._variants: dict[tuple[object, ...], Integrator] = {}
 
@@ -63,14 +72,14 @@ class Integrator:
         """The same model on another box, kept for the next call."""
         key = (*box[:3], *box.resolution.items())
         if key not in self._variants:
-            self._variants[key] = Integrator(self.model, box, self.cosmology)
+            self._variants[key] = Integrator(self.model, box, self.cosmology, self._tables)
         return self._variants[key]
 
     def with_form(self, form: Form) -> "Integrator":
         """The same coefficients and box with another form, kept likewise."""
         if (form,) not in self._variants:
             self._variants[form,] = Integrator(
-                replace(self.model, form=form), self.box, self.cosmology
+                replace(self.model, form=form), self.box, self.cosmology, self._tables
             )
         return self._variants[form,]
 
@@ -92,11 +101,8 @@ class Integrator:
         change = None
         if is_affordable(blocks, windows):
             integrand = Integrand(blocks, windows, self.layout, region)
-            amount, doubt, log = (
-                self._against_table(integrand, request),
-                integrand.doubt,
-                integrand.log,
-            )
+            amount = self._against_table(integrand, request)
+            doubt, log = integrand.doubt, integrand.log
             if normal is not None:
                 change = self._against_modes(integrand, request, normal)
         else:

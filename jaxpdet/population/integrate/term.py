@@ -147,15 +147,16 @@ class SelectionTerm:
                 return term
             errors = assessment.errors_by_axis()
             worst = max(errors, key=lambda axis: float(errors[axis]))
-            resolution = term._integrator.box.finer(**{worst: 1.5}).resolution
-            if resolution[worst] > _FINEST[worst] or float(sum(errors.values())) < total / 1e3:
+            box = term._integrator.box.finer(**{worst: 1.5})
+            if box.resolution[worst] > _FINEST[worst] or float(sum(errors.values())) < total / 1e3:
                 raise ConvergenceError(
                     f"The quadrature error is still {total:.2g}, mostly from the nodes in {worst}, "
                     f"against a tolerance of {tolerance:g}. Declare any jump in the density with "
                     "m_min, m_max or edges, give a narrow feature as a numpyro distribution or a "
                     "Part, or raise tolerance (it cannot go below about 3e-5)."
                 )
-            term = replace(term, resolution=resolution)
+            term = replace(term, resolution=box.resolution)
+            vars(term)["_integrator"] = self._integrator.over(box)  # with the tables made so far
 
     def outside_domain_fraction(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
