@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +25,8 @@ from jaxpdet.kernels.arrays import (
 from jaxpdet.population.describe import shapes
 from jaxpdet.population.describe.part import Rule, Window
 
-Distribution = Any  # of numpyro
+Distribution: TypeAlias = Any  # of numpyro, which is not imported
+Transform: TypeAlias = Any
 
 _NODES = 32
 _FAR = 1e6  # stands for an infinite end, whose gradient would be NaN
@@ -126,13 +127,15 @@ class DistributionPart:
         values = [on_device(x) for x in variables]
         point = jnp.stack(jnp.broadcast_arrays(*values), axis=-1) if self.is_joint else values[0]
         point = jnp.expand_dims(point, -2 if self.is_joint else -1)
-        terms = [(1.0, jnp.full(jnp.broadcast_shapes(*map(jnp.shape, values)), -np.inf))]
+        terms = []
         for shares, component in self.components:
             if _kind(component) != "Delta":
                 logs = _log_density(component, point)
                 logs = jnp.broadcast_to(logs, (*logs.shape[:-1], len(shares)))
                 terms += [(share, logs[..., index]) for index, share in enumerate(shares)]
-        return log_weighted_sum(terms[1:]) if terms[1:] else terms[0][1]
+        if not terms:
+            return jnp.full(jnp.broadcast_shapes(*map(jnp.shape, values)), -np.inf)
+        return log_weighted_sum(terms)
 
     def rule(self, window: Window) -> Rule:
         if self.is_joint:
@@ -179,7 +182,7 @@ def _support(distribution: Distribution) -> tuple[Values | None, Values | None]:
     return low, high
 
 
-def _monotone_steps(distribution: Distribution) -> list[Any]:
+def _monotone_steps(distribution: Distribution) -> list[Transform]:
     """The transforms that make it from its `base_dist`, if they are all of a known kind."""
     steps = getattr(distribution, "transforms", [])
     is_unchanged = type(distribution).log_prob.__module__.startswith("numpyro")
@@ -261,7 +264,7 @@ def _normal(window: Window, mean: Scalar, width: Scalar) -> Rule:
     return Rule((peak.centre + peak.width * nodes,), weights * height)
 
 
-def _transformed(base: Distribution, steps: list[Any], window: Window) -> Rule:
+def _transformed(base: Distribution, steps: list[Transform], window: Window) -> Rule:
     if not steps:
         return _rule(base, window)
     inner, kind = partial(_transformed, base, steps[:-1]), _kind(steps[-1])
@@ -358,9 +361,8 @@ def _independent(distribution: Distribution, window: Window) -> Rule:
         ((_, base),) = _components(distribution.base_dist)
         (nodes,), weights, *_ = _rule(base, _with_axis(inside))
         shape = (*np.broadcast_shapes(nodes.shape, weights.shape)[:-1], 2)
-        return xp.broadcast_to(nodes, shape)[..., index], xp.broadcast_to(weights, shape)[
-            ..., index
-        ]
+        nodes, weights = (xp.broadcast_to(x, shape)[..., index] for x in (nodes, weights))
+        return nodes, weights
 
     first, weights = along(0, _with_axis(window))
     second, shares = along(1, _second_window(window, first))

@@ -1,7 +1,6 @@
 """A user's function, part or distribution as a log density of named variables."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,13 +11,13 @@ from jax import Array
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.arrays import Values, is_compiling, is_traced, on_device
 from jaxpdet.model.inputs import ALIGNED_SPINS
+from jaxpdet.population.describe import chunks
 from jaxpdet.population.describe.distributions import DistributionPart, is_distribution
 from jaxpdet.population.describe.finite_slopes import with_finite_slopes, without_slopes
 
 Density: TypeAlias = Callable[..., Any]
 """A function that returns a log density, a `Part`, or a numpyro distribution."""
 
-_CHUNK = 2**14
 CONDITIONS = ("m1", "q", "z")
 # Argument names that plainly mean one variable, and so cannot stand for another.
 _MEANINGS = {
@@ -78,19 +77,14 @@ class Factor(NamedTuple):
         return without_slopes(lambda: self.unguarded(arrays))
 
     def _in_chunks(self, nodes: list[Values]) -> np.ndarray | None:
-        # Outside jit, JAX compiles each operation anew for each shape. So there is only one.
-        shape = np.broadcast_shapes(*map(np.shape, nodes))
-        size, results = math.prod(shape), []
-        columns = [
-            np.resize(np.broadcast_to(x, shape), (-(-size // _CHUNK), _CHUNK)) for x in nodes
-        ]
-        for chunk in zip(*columns, strict=True):
-            results.append(
-                self.unguarded(dict(zip(self.variables, map(on_device, chunk), strict=True)))
-            )
-            if is_traced(results[-1]):
+        """None if the function closes over something that is traced."""
+        (pieces, shape), results = chunks.split(nodes), []
+        for piece in pieces:
+            arrays = dict(zip(self.variables, map(on_device, piece), strict=True))
+            if is_traced(result := self.unguarded(arrays)):
                 return None
-        return np.array(results, float).ravel()[:size].reshape(shape)
+            results.append(result)
+        return chunks.joined(results, shape)
 
     def unguarded(self, values: Mapping[str, Array]) -> Array:
         shape = np.broadcast_shapes(*(np.shape(values[name]) for name in self.variables))

@@ -1,9 +1,14 @@
 """The LVK's mass models. Each is a pytree, a log density in (m1, q), and a `Part`.
 
 Parameters are single numbers and may be traced; use `jax.vmap` for many sets of them.
+
+Another model of a continuum and Gaussian peaks under a taper is one more class here, whose
+`_masses` checks its parameters and describes it as `TaperedMasses`. That supplies its density, its
+norm and its rule. A model of any other shape is one class with the two methods of `Part`.
 """
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import jax
 from jax.typing import ArrayLike
@@ -68,8 +73,7 @@ class PowerLawPeak:
         self, mass_1_source: Float[ArrayLike, " *shape"], mass_ratio: Float[ArrayLike, " *shape"]
     ) -> Float[Array, " *shape"]:
         """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
-        self._masses()  # outside jit, so that an impossible parameter is named
-        return _log_density(self, on_device(mass_1_source), on_device(mass_ratio))
+        return _log_density(self, mass_1_source, mass_ratio)
 
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
@@ -161,8 +165,7 @@ class BrokenPowerLawTwoPeaks:
         self, mass_1_source: Float[ArrayLike, " *shape"], mass_ratio: Float[ArrayLike, " *shape"]
     ) -> Float[Array, " *shape"]:
         """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
-        self._masses()  # outside jit, so that an impossible parameter is named
-        return _log_density(self, on_device(mass_1_source), on_device(mass_ratio))
+        return _log_density(self, mass_1_source, mass_ratio)
 
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
@@ -209,6 +212,17 @@ class BrokenPowerLawTwoPeaks:
         )
 
 
+class _Tapered(Protocol):
+    """All that a model of this kind must supply. It must be a pytree too."""
+
+    def _masses(self) -> TaperedMasses: ...
+
+
+def _log_density(part: _Tapered, mass_1: ArrayLike, q: ArrayLike) -> Array:
+    part._masses()  # outside jit, so that an impossible parameter is named
+    return _compiled_log_density(part, on_device(mass_1), on_device(q))
+
+
 @jax.jit
-def _log_density(part: PowerLawPeak | BrokenPowerLawTwoPeaks, mass_1: Array, q: Array) -> Array:
+def _compiled_log_density(part: _Tapered, mass_1: Array, q: Array) -> Array:
     return part._masses().log_density(mass_1, q)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxpdet.errors import InputError
-from jaxpdet.kernels.arrays import is_traced, log_weighted_sum, on_device
+from jaxpdet.kernels.arrays import Scalar, is_traced, log_weighted_sum, on_device
 from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 from jaxpdet.population.describe.distributions import DistributionPart, is_distribution
 from jaxpdet.population.describe.factors import (
@@ -336,7 +336,7 @@ def _check_limits(m_min: Any, m_max: Any) -> None:
         raise InputError(f"m_min must be below m_max; got {m_min} and {m_max}.")
 
 
-def checked_edges(edges: object) -> dict[str, tuple[Any, ...]]:
+def checked_edges(edges: object) -> dict[str, tuple[Scalar, ...]]:
     if not isinstance(edges, Mapping) or set(edges) - set(_EDGE_NAMES):
         raise InputError(
             f"edges must be a dict with keys among {', '.join(_EDGE_NAMES)}; got {edges!r}."

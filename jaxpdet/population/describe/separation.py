@@ -56,9 +56,8 @@ class Separation:
             return self._step(step.invars[0])
         if name == "custom_jvp_call":
             name = step.params["call_jaxpr"].jaxpr.debug_info.func_name
-        return "square" if name == "integer_pow" and step.params[
-            "y"
-        ] % 2 == 0 else name, step.invars
+        is_square = name == "integer_pow" and step.params["y"] % 2 == 0
+        return "square" if is_square else name, step.invars
 
     def _terms(
         self, value: Var | Literal, sign: float, is_factor: bool, fewest: int = 2

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,14 +10,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxpdet.kernels.arrays import (
-    Scalar,
-    Values,
-    floats,
-    on_device,
-    summed_terms,
-    xp,
-)
+from jaxpdet.kernels.arrays import Scalar, Values, floats, on_device, summed_terms, xp
 from jaxpdet.kernels.pointwise import capped_exp, linear, log_over
 from jaxpdet.population.describe import shapes
 from jaxpdet.population.describe.factors import Density
@@ -70,6 +64,24 @@ class IsotropicTilt:
         return Rule((-xp.cos(nodes),), widths * xp.sin(nodes) / 2)
 
 
+class _CutGaussian(NamedTuple):
+    """A Gaussian in one spin, normalised on [low, 1]."""
+
+    parameters: Parameters
+    mean: Scalar
+    width: Scalar
+    low: float
+
+    def __call__(self, spin: ArrayLike) -> Array:
+        x, (peak, height) = floats(spin), shapes.cut_gaussian(self.mean, self.width, self.low, 1.0)
+        density = peak.log_shape(x, level=xp.log(height))
+        return on_device(self.parameters.inside(density, (x >= self.low * _ONE) & (x <= _ONE)))
+
+    def rule(self, window: Window) -> Rule:
+        rule = shapes.truncated_gaussian(window, self.mean, self.width, self.low, 1.0, _NODES)
+        return Rule(rule.nodes, self.parameters.or_nan(rule.weights))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class GaussianChiEff:
@@ -85,14 +97,15 @@ class GaussianChiEff:
 
     def __call__(self, chi_eff: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
         """ln p(chi_eff)."""
-        p = Parameters(self, sigma="positive")
-        return _log_gaussian(p, chi_eff, p.mu, p.sigma, -1.0)
+        return self._gaussian()(chi_eff)
 
     def rule(self, window: Window) -> Rule:
         """Its own nodes: see `Part`."""
+        return self._gaussian().rule(window)
+
+    def _gaussian(self) -> _CutGaussian:
         p = Parameters(self, sigma="positive")
-        nodes, weights, *_ = shapes.truncated_gaussian(window, p.mu, p.sigma, -1.0, 1.0, _NODES)
-        return Rule(nodes, p.or_nan(weights))
+        return _CutGaussian(p, p.mu, p.sigma, -1.0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -152,26 +165,19 @@ jax.tree_util.register_dataclass(
 )
 
 
-def _log_gaussian(p: Parameters, spin: ArrayLike, mean: Scalar, width: Scalar, low: float) -> Array:
-    x, (peak, height) = floats(spin), shapes.cut_gaussian(mean, width, low, 1.0)
-    density = peak.log_shape(x, level=xp.log(height))
-    return on_device(p.inside(density, (x >= low * _ONE) & (x <= _ONE)))
-
-
 @dataclass(frozen=True)
 class _GaussianMagnitude:
     spins: GaussianSpins
 
     def __call__(self, a: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
-        p = Parameters(self.spins, sigma_chi="positive")
-        return _log_gaussian(p, a, p.mu_chi, p.sigma_chi, 0.0)
+        return self._gaussian()(a)
 
     def rule(self, window: Window) -> Rule:
+        return self._gaussian().rule(window)
+
+    def _gaussian(self) -> _CutGaussian:
         p = Parameters(self.spins, sigma_chi="positive")
-        nodes, weights, *_ = shapes.truncated_gaussian(
-            window, p.mu_chi, p.sigma_chi, 0.0, 1.0, _NODES
-        )
-        return Rule(nodes, p.or_nan(weights))
+        return _CutGaussian(p, p.mu_chi, p.sigma_chi, 0.0)
 
 
 @dataclass(frozen=True)

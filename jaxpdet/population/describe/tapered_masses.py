@@ -51,9 +51,21 @@ class _Primaries(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class TaperedMasses:
+    """p(m1) p(q given m1), both normalised, with the rule and the density that follow from them.
+
+    Attributes:
+        parameters: those of the model, which turn the results into NaN if they are impossible.
+        continuum: the broad component of p(m1).
+        peaks: its Gaussian components, with an axis for the peaks.
+        peak_shares: their weights before the taper.
+        taper: of the primary.
+        high: no primary is heavier.
+        secondary: p(q given m1).
+    """
+
     parameters: Parameters
     continuum: Continuum
-    peaks: Gaussian  # with an axis for the peaks
+    peaks: Gaussian
     peak_shares: Float[Values, " peaks"]
     taper: Taper
     high: Values

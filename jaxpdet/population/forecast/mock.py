@@ -183,6 +183,7 @@ def _detections(
     size: int,
     needed: Values,
 ) -> Drawn:
+    spins = population.spin_coordinates
     reach, universe = integrator.reach(), universe or Universe(integrator.cosmology)
     windows, blocks = Windows.of(population, integrator.box), Blocks.of(population)
     nodes = (
@@ -196,7 +197,7 @@ def _detections(
     even = np.linspace(0, 1, _EVEN_CELLS + 1)
     low, high = windows.low, windows.high
     knots = {"m1": low * (high / low) ** even, "q": (low / high) ** ((1 - even) ** 2), "z": even}
-    for name in population.spin_coordinates:
+    for name in spins:
         knots[name] = np.interp(even, [0, 1], SPIN_RANGES[EDGE_NAME.get(name, name)])
     atoms = {factor.own[0]: factor.atoms for factor in population._factors}
     axes = constant([_cells(x, nodes.get(name), atoms.get(name, [])) for name, x in knots.items()])
@@ -210,7 +211,7 @@ def _detections(
 
         # A density may have a pole at a spin of 1, on to which draws would round.
         most = 1 - np.finfo(point["z"].dtype).epsneg
-        inside = point | {name: xp.clip(point[name], -most, most) for name in names[6:]}
+        inside = point | {name: xp.clip(point[name], -most, most) for name in spins}
 
         def log_density(factor: Factor) -> Values:
             # A point mass has its weight in its cell.
@@ -221,7 +222,7 @@ def _detections(
         binary = detector_frame(point)
         found = pdet_at(integrator.model, *binary, distance) * volume * slope
         log = sum(map(log_density, population._factors)) + xp.log(found)
-        columns = m1, m2, point["z"], *binary[:2], distance, *(point[name] for name in names[6:])
+        columns = m1, m2, point["z"], *binary[:2], distance, *(point[name] for name in spins)
         rows = dict(zip(names, map(floats, columns), strict=True))
         return constant((rows, xp.where(m2 >= low * (1 - 1e-6), log, -np.inf)))
 

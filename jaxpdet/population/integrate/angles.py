@@ -94,7 +94,7 @@ def _with_weights(model: Model, counts: tuple[int, int], weights: Values) -> Mod
     return dataclasses.replace(model, form=form, coefficients=coefficients, uncertainty=uncertainty)
 
 
-class Facing(Integrator):
+class AngleIntegrator(Integrator):
     """An integrator as one population's angles see it. The tables stay with `whole_sky`."""
 
     def __init__(self, whole_sky: Integrator, population: Population) -> None:

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +14,13 @@ from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.kernels.quadrature import Floats, gauss_legendre, panel_rule
 from jaxpdet.population.describe.factors import Density
 from jaxpdet.population.describe.part import Window
-from jaxpdet.population.describe.population import Masses, Population
+from jaxpdet.population.describe.population import Masses, Population, Spins
 from jaxpdet.population.describe.universe import Universe
 from jaxpdet.population.integrate.blocks import Blocks
 from jaxpdet.population.integrate.integrator import Integrator
 from jaxpdet.population.integrate.product import moments_of, spin_blocks
 from jaxpdet.population.integrate.rules import redshift_count
-from jaxpdet.population.integrate.table import mass_scale, on_the_spot, tabulate
+from jaxpdet.population.integrate.table import eagerly_in_float64, mass_scale, tabulate
 from jaxpdet.population.integrate.windows import Box, Windows
 
 _NODES = 5  # along each side of a cell
@@ -30,26 +29,31 @@ _CHUNK = 512
 
 
 def binned_vt(
-    integrator: Integrator, given: Mapping[str, ArrayLike | None], **shapes: Any
+    integrator: Integrator,
+    given: Mapping[str, ArrayLike | None],
+    *,
+    masses: Masses | None,
+    rate: Density | None,
+    spins: Spins | None,
 ) -> Floats:
-    """See `SelectionTerm.binned_vt`. `shapes` are its `masses`, `rate` and `spins`."""
+    """See `SelectionTerm.binned_vt`."""
     box = integrator.box
     edges = _checked(box, {name: value for name, value in given.items() if value is not None})
-    if "chi_eff" in edges and shapes["spins"] is not None:
+    if "chi_eff" in edges and spins is not None:
         raise InputError("Give either bins of chi_eff or spins, not both.")
     second = "mass_ratio" if "mass_ratio" in edges else "mass_2_source"
     m1, q, weights, cell = _points(box, edges["mass_1_source"], edges[second], second)
     shape = len(edges["mass_1_source"]) - 1, len(edges[second]) - 1
 
-    with on_the_spot():
-        if (masses := shapes.pop("masses")) is not None:
+    with eagerly_in_float64():
+        if masses is not None:
             weights = weights * _mass_density(masses, m1, q)
         elif second == "mass_2_source":
             weights = weights * m1
         if "chi_eff" in edges:
-            populations = [_chi_eff_bin(*x, shapes["rate"]) for x in _pairs(edges["chi_eff"])]
+            populations = [_chi_eff_bin(*x, rate) for x in _pairs(edges["chi_eff"])]
         else:
-            populations = [Population(masses=_flat, **shapes)]
+            populations = [Population(masses=_flat, rate=rate, spins=spins)]
         integrator.check_spins(populations[0].spin_coordinates)
         shells = _pairs(edges.get("redshift", np.array([0, box.z_max])))
         vt = np.array([_at_points(integrator, populations, shell, m1, q) for shell in shells])

@@ -93,7 +93,6 @@ def _groups(terms: Sequence[Term], own: tuple[str, ...]) -> dict[tuple[str, ...]
     groups: dict[tuple[str, ...], list[Term]] = {owner: [] for owner in owners}
     for term in terms:
         home = next((owner for owner in owners if term.variables & set(owner)), owners[-1])
-        groups.setdefault(("z",) if term.variables == {"z"} and "z" in own else home, []).append(
-            term
-        )
+        is_rate = term.variables == {"z"} and "z" in own
+        groups.setdefault(("z",) if is_rate else home, []).append(term)
     return groups

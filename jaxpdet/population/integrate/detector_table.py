@@ -81,7 +81,7 @@ class DetectorTable(NamedTuple):
         distance: Float[Values, " z"],
         volumes: Float[Values, " z"],
         moments: Moments,
-    ) -> Float[Values, "depth m1"]:
+    ) -> Float[Values, "ratio m1"]:
         """A table on the nodes of the layout, summed over spins and redshift.
 
         `volumes` are those of the shells, times the rate.

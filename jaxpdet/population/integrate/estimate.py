@@ -25,7 +25,7 @@ from jaxpdet.population.describe.factors import Factor
 from jaxpdet.population.describe.population import SPIN_RANGES, Population, subpopulations
 from jaxpdet.population.describe.universe import Universe
 from jaxpdet.population.integrate import product, rules
-from jaxpdet.population.integrate.angles import Facing
+from jaxpdet.population.integrate.angles import AngleIntegrator
 from jaxpdet.population.integrate.blocks import Blocks
 from jaxpdet.population.integrate.integrator import Integrator, Request
 from jaxpdet.population.integrate.scan import gap
@@ -184,8 +184,8 @@ class _WithAngles(_Subpopulation):
     def __init__(
         self, integrator: Integrator, population: Population, blocks: Blocks, request: Request
     ) -> None:
-        self._facing = Facing(integrator, population)
-        super().__init__(self._facing, population, blocks, request)
+        self._by_angle = AngleIntegrator(integrator, population)
+        super().__init__(self._by_angle, population, blocks, request)
         self._whole_sky = integrator
 
     @cached_property
@@ -195,12 +195,12 @@ class _WithAngles(_Subpopulation):
     def _gap_to(self, **finer: float) -> Values:
         """How far finer rules move ln VT, beyond what they do to the isotropic population's."""
         box = self.windows.box.finer(**finer)
-        facing = Facing(self._whole_sky.over(box), self.population)
-        value = facing.integral(self.blocks, self.windows._replace(box=box), self.request).log_vt
+        by_angle = AngleIntegrator(self._whole_sky.over(box), self.population)
+        value = by_angle.integral(self.blocks, self.windows._replace(box=box), self.request).log_vt
         return gap(self._rescaled(self._isotropic._on(box)), value)
 
     def error(self) -> Values:
-        own = self._facing.doubt() + 2 * self._gap_to(**dict.fromkeys(AXES, _FINER[0]))
+        own = self._by_angle.doubt() + 2 * self._gap_to(**dict.fromkeys(AXES, _FINER[0]))
         is_empty = (self.value == -np.inf) & (self._isotropic.value > -np.inf)
         return xp.where(is_empty, np.inf, self._isotropic.error() + own)
 

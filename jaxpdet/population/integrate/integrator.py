@@ -60,7 +60,7 @@ class Integrator:
         self.model, self.box, self.cosmology = model, box, cosmology
         self.layout, self._tables = Layout.of(model, box), {} if tables is None else tables
         self._kept_table = self._tables.setdefault(
-            (model.form, self.layout), lru_cache(maxsize=16)(self._fixed_table)
+            (model.form, self.layout), lru_cache(maxsize=8)(self._fixed_table)
         )
         self._kept_modes = lru_cache(maxsize=4)(self._fixed_modes)
         self._variants: dict[tuple[object, ...], Integrator] = {}

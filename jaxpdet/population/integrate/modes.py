@@ -17,7 +17,12 @@ from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.forms.combined import runs_of
 from jaxpdet.model.model import Model
 from jaxpdet.population.describe.universe import Universe
-from jaxpdet.population.integrate.table import Layout, on_the_spot, table_points, to_spin_series
+from jaxpdet.population.integrate.table import (
+    Layout,
+    eagerly_in_float64,
+    table_points,
+    to_spin_series,
+)
 
 # What each axis may lose of the r.m.s. change. They keep the change of ln VT to about 2 %.
 _LOSS = {"z": 0.05, "spins": 0.003, "masses": 0.02, "modes": 0.002}
@@ -53,7 +58,7 @@ def _slopes_by_shell(
         size = columns.shape[1]
         padded = np.pad(columns, ((0, 0), (0, -size % _CHUNK)), "edge").astype(np.float32)
         chunks = np.hsplit(padded, padded.shape[1] // _CHUNK)
-        with on_the_spot():
+        with eagerly_in_float64():
             slopes = np.block(
                 [[s * np.asarray(_pdet_slopes(f, c, x)) for s, f, c in runs] for x in chunks]
             )
@@ -107,6 +112,6 @@ class Modes(NamedTuple):
             modes=modes,
             z=redshifts * by_z,
             spins=(spins * by_spin) @ to_spin_series(layout.spins).T,
-            masses=(masses * by_mass).reshape(-1, layout.depths, layout.masses),
+            masses=(masses * by_mass).reshape(-1, layout.ratios, layout.masses),
         )
         return cls(*(part.astype(float) for part in found))

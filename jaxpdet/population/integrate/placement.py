@@ -35,7 +35,7 @@ def primary_share(u: Floats, box: Box) -> tuple[Floats, Floats]:
     return np.interp(u, below, share), 1 / density[np.searchsorted(below[1:-1], u)]
 
 
-def depth(u: Values, length: Values) -> tuple[Values, Values]:
+def ratio_share(u: Values, length: Values) -> tuple[Values, Values]:
     """ln q as a share of its range, whose length is given."""
     reach = xp.maximum(length, 1e-4) / _RATIO_SCALE
     whole = 1 - 1 / (1 + reach) ** 2

@@ -117,7 +117,7 @@ class Integrand:
                 blocks.masses, windows, z, table_m1, is_dense=not self._spins_follow_m1
             )
             q = ratios.nodes["q"].reshape(-1, len(table_m1))
-            shares = cardinal(layout.depths, np.log(q[:, -1]) / np.log(layout.m_low / table_m1[-1]))
+            shares = cardinal(layout.ratios, np.log(q[:, -1]) / np.log(layout.m_low / table_m1[-1]))
             heights = math.prod(ratios.weights, start=q.ravel())
             self._on_table = table_times(shares, heights.reshape(q.shape))
             self._blocks = [redshifts, masses, ratios]
@@ -126,20 +126,20 @@ class Integrand:
             self._blocks = [redshifts, masses]
         m1, weights = masses.nodes["m1"], list(masses.weights)
         length = xp.maximum(xp.log(m1 * (1 / layout.m_low)), 1e-7)
-        self._place = length * (1 / math.log(layout.m_high / layout.m_low))
+        self._m1_share = length * (1 / math.log(layout.m_high / layout.m_low))
         if "q" in masses.nodes:
             q = masses.nodes["q"]
             lengths = repeated(length, len(q))
-            self._depth = kept(between(-xp.log(q), -np.inf, lengths) / lengths)
+            self._q_share = kept(between(-xp.log(q), -np.inf, lengths) / lengths)
             weights += [q, region(m1, q, z[:, None, None])] if region else [q]
         self._by_row = math.prod(filter(_is_by_row, weights), start=mass_scale(m1))
         self._by_node = math.prod((x for x in weights if not _is_by_row(x)), start=np.ones((1, 1)))
 
-        # Spins are smooth in q, so they are needed only at the table's few depths.
+        # Spins are smooth in q, so they are needed only at the table's few ratios.
         rows: Values = table_m1
         self._spin_q = table_q
         if self._spins_follow_m1:
-            rows, self._spin_q = m1, xp.exp(-chebyshev_nodes(layout.depths)[:, None] * length)
+            rows, self._spin_q = m1, xp.exp(-chebyshev_nodes(layout.ratios)[:, None] * length)
         conditions = {"z": z[:, None, None], "q": self._spin_q, "m1": rows}
         self._blocks += (spins := spin_blocks(blocks.spins, windows, conditions))
         self.moments = moments_of(spins, layout.spins)
@@ -159,7 +159,7 @@ class Integrand:
 
         Each m1 has other nodes in q, so some of them meet a ridge that most would miss.
         """
-        moments, count = constant(self.moments.values), self._layout.depths
+        moments, count = constant(self.moments.values), self._layout.ratios
         if moments.shape[3] == 1:
             return 0.0
         aligned, in_plane = self._layout.spins.degrees
@@ -168,7 +168,7 @@ class Integrand:
         terms = xp.abs(contract("kq,zqm->kzm", to_coefficients(count), volumes)).sum(axis=(1, 2))
         return 1.5 * terms[-2:].sum() / (terms[0] + 1e-30)
 
-    def against(self, table: Float[Values, "z terms depth m1"]) -> Values:
+    def against(self, table: Float[Values, "z terms ratio m1"]) -> Values:
         """The integral, up to the factor that `log` restores."""
         if self._evolves:
             return self._after_rate(table.view(), self.rate)
@@ -193,33 +193,33 @@ class Integrand:
         summed = contract("z,az,abr,bc,rvm->cvm", self.rate, *operands)
         return self._after_rate(summed[None], np.ones(1))
 
-    def _after_rate(self, table: Float[Values, "z terms depth m1"], rate: Values) -> Values:
+    def _after_rate(self, table: Float[Values, "z terms ratio m1"], rate: Values) -> Values:
         if self.moments.values.shape[2:] == (1, 1, 1) and not self._spins_follow_m1:
             return self._after_spins(self.moments.summed(table, self._layout.nodes()[1]), rate)
         moments = self.moments.at(self._spin_q)
         if self._spins_follow_m1:
             table = table if self._on_table is None else table * self._on_table
-            return self._over_masses(total(interpolate(table, self._place) * moments, 1), rate)
+            return self._over_masses(total(interpolate(table, self._m1_share) * moments, 1), rate)
         if moments.shape[2:] == (1, 1) and len(table) > 1 and not self._masses_evolve:
             weights = moments[..., 0, 0] * rate[:, None]
             return self.over_masses(contract("zc,zcvm->vm", weights, table))
         return self._after_spins(total(table * moments, 1), rate)
 
-    def over_masses(self, volumes: Float[Values, "depth m1"]) -> Values:
+    def over_masses(self, volumes: Float[Values, "ratio m1"]) -> Values:
         """The same, from a table that is summed over redshift and spins already."""
         return self._after_spins(volumes[None], np.ones(1))
 
-    def _after_spins(self, volumes: Float[Values, "z depth m1"], rate: Values) -> Values:
+    def _after_spins(self, volumes: Float[Values, "z ratio m1"], rate: Values) -> Values:
         if self._on_table is not None:
             volumes = total(volumes * self._on_table, 1)[:, None]
-        return self._over_masses(interpolate(volumes, self._place), rate)
+        return self._over_masses(interpolate(volumes, self._m1_share), rate)
 
-    def _over_masses(self, volumes: Float[Values, "z depth rows"], rate: Values) -> Values:
+    def _over_masses(self, volumes: Float[Values, "z ratio rows"], rate: Values) -> Values:
         volumes = volumes * (rate[:, None, None] * self._by_row)
         if self._on_table is not None:
             return total(volumes.ravel(), 0)
         volumes = total(volumes, 0) if self._by_node.ndim == 2 else volumes
-        return weighted_sum(volumes, self._depth, self._by_node)
+        return weighted_sum(volumes, self._q_share, self._by_node)
 
     def log(self, amount: Values) -> Values:
         """ln VT from what `against` returned."""

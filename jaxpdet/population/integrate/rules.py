@@ -20,11 +20,15 @@ from jaxpdet.population.integrate.windows import Box, Windows
 
 Point = Mapping[str, Values]
 
-_DEPTHS = np.array([0.01, 0.17, 0.43])  # of the lines along m1, in ln q over its range
+_Q_SHARES = np.array([0.01, 0.17, 0.43])  # of the lines along m1: ln q over its range
 _SPIN_LINES = np.array([3, 6])  # in eighths of the range
 _DENSE_PANELS = 256
 _DENSER = 8  # of a scan that checks the nodes
 _GRADED = np.array([0, 1e-6, 1e-5, 1e-4, 5e-4, 2e-3, 7e-3])
+
+
+def _no_doubt() -> Scalar:
+    return 0.0
 
 
 class Block(NamedTuple):
@@ -40,7 +44,7 @@ class Block(NamedTuple):
     nodes: Point
     weights: tuple[Values, ...]
     log_scale: Scalar = 0.0
-    doubt: Callable[[], Scalar] = lambda: 0.0
+    doubt: Callable[[], Scalar] = _no_doubt
     products: tuple[tuple[Values, Values], ...] = ()
 
     @property
@@ -54,7 +58,7 @@ class Block(NamedTuple):
         for widths in self.weights:
             if np.broadcast_shapes(widths.shape, log.shape) == log.shape:
                 log = xp.where(widths != 0, log, xp.where(log < np.inf, log, -np.inf))
-        values, top = scan.scaled([log])
+        values, top = scan.scaled(log)
         return self._replace(weights=(*self.weights, values), log_scale=self.log_scale + top)
 
 
@@ -99,7 +103,7 @@ def mass_block(
     if any("m1" in factor.variables for factor in functions):
         fineness = max(fineness, 2.0)
     window = windows.masses(fineness if {("m1",), ("m1", "q")} & set(parts) else 1.0)
-    doubt = Block({}, ()).doubt
+    doubt: Callable[[], Scalar] = _no_doubt
     if ("m1", "q") in parts:
         (m1, q), weights, _, log_scale = part_rule(parts["m1", "q"], window)
         block = Block({"m1": m1, "q": q}, (weights,), log_scale)
@@ -135,12 +139,12 @@ def _primaries(
     factors = [factor for factor in factors if "m1" in factor.variables]
     variables = {name for factor in factors for name in factor.variables}
     probes = z[len(z) // 3 :: max(len(z) // 14, 1)] if "z" in variables else z[:1]
-    depths = np.resize(_DEPTHS, max(len(probes), len(_DEPTHS) if "q" in variables else 1))
-    probes = xp.resize(probes, len(depths))
+    q_shares = np.resize(_Q_SHARES, max(len(probes), len(_Q_SHARES) if "q" in variables else 1))
+    probes = xp.resize(probes, len(q_shares))
     low = constant(window.low)
 
     def log_integrand(m1: Values) -> Float[Values, "lines m1"]:
-        point = {"m1": m1, "q": xp.exp(depths[:, None] * xp.log(low / m1)), "z": probes[:, None]}
+        point = {"m1": m1, "q": xp.exp(q_shares[:, None] * xp.log(low / m1)), "z": probes[:, None]}
         # The range of q, and so its integral, shrinks to nothing at the lowest mass.
         log = _log_scan(factors, point) + xp.log(mass_scale(m1) * xp.maximum(1 - low / m1, 1e-7))
         return log.reshape(-1, len(m1))
@@ -201,9 +205,9 @@ def independent_blocks(
 
     def rule(denser: int) -> tuple[Values, Values]:
         panels = np.linspace(0, 1, 14 * denser + 1) ** 1.5
-        depths, heights = Window(0.0, 1.0, (), window.given(rows).fineness).panels(panels, 8)
+        q_shares, heights = Window(0.0, 1.0, (), window.given(rows).fineness).panels(panels, 8)
         length = np.log(rows / windows.low)
-        q = np.exp(-depths[:, None] * length)
+        q = np.exp(-q_shares[:, None] * length)
         return q.ravel(), (heights[:, None] * length * q).ravel()
 
     def log_integrand(q: Values) -> Values:
@@ -330,9 +334,8 @@ def spin_grid(factor: Factor, windows: Windows, count: int, conditions: Point) -
             x, widths = window.panels([window.low, window.high], count)
         else:
             axis = scan.spin_axis(replace(window, fineness=1.0), 0)
-            x, widths = axis._replace(panels=1, order=math.ceil(count * window.fineness)).nodes(
-                None
-            )
+            axis = axis._replace(panels=1, order=math.ceil(count * window.fineness))
+            x, widths = axis.nodes(None)
         nodes[name] = x.reshape(-1, *(1,) * rank)
         weights.append(widths.reshape(-1, *(1,) * (rank + 3)))
     spread = {name: x[..., None, None, None] for name, x in nodes.items()}

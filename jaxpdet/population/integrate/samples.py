@@ -81,7 +81,9 @@ def _sum(
     return jnp.sum(jnp.where(weights < 0, jnp.nan, weights) * each)
 
 
-def _checked(model: Model, samples: Any, weights: Any) -> tuple[dict[str, Array], Array]:
+def _checked(
+    model: Model, samples: Mapping[str, ArrayLike], weights: Any
+) -> tuple[dict[str, Array], Array]:
     if not hasattr(samples, "keys"):
         raise InputError(f"samples must be a dict of columns; got {type(samples).__name__}.")
     names = list(samples.keys())
@@ -110,7 +112,7 @@ def _checked(model: Model, samples: Any, weights: Any) -> tuple[dict[str, Array]
     ):
         raise InputError("weights must be finite and not negative (they are not logarithms).")
 
-    def column(value: Any) -> Array:
+    def column(value: ArrayLike) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, float), shape)
 
     return {name: column(value) for name, value in columns.items()}, column(weights)

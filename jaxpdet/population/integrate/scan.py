@@ -5,7 +5,7 @@ placed so that each holds an equal share of the scan's roughness.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -110,11 +110,8 @@ def spin_axis(window: Window, cells: int) -> Axis:
     return Axis(_unit(window, to_unit), place, cells, panels=8, order=6)
 
 
-def scaled(
-    logs: Sequence[Values], axis: int | tuple[int, ...] | None = None
-) -> tuple[Values, Values]:
-    """exp of the sum of `logs` over its greatest value, and ln of that value."""
-    log = sum(logs[1:], logs[0])
+def scaled(log: Values, axis: int | None = None) -> tuple[Values, Values]:
+    """exp of `log` over its greatest value, and ln of that value."""
     top = xp.max(constant(log), axis=axis)
     top = xp.where(top == -np.inf, 0, top)
     return xp.exp(log - top), top
@@ -122,7 +119,7 @@ def scaled(
 
 def _bounds(scan: Values, panels: int) -> Values:
     logs = constant(scan).reshape(-1, *scan.shape[2:])
-    values = kept(scaled([xp.where(logs < np.inf, logs, -np.inf)], axis=0)[0])
+    values = kept(scaled(xp.where(logs < np.inf, logs, -np.inf), axis=0)[0])
     cells = scan.shape[1]
     lines = (values[start : start + cells] for start in range(0, len(values), cells))
     thirds = (xp.abs(x[3:] - x[:-3] + 3 * (x[1:-2] - x[2:-1])) for x in lines)
@@ -159,7 +156,7 @@ def _graded_sums(cells: int) -> Floats:
 
 def log_total(log_density: Values, widths: Values) -> Values:
     """ln of an integral, with no gradient."""
-    values, top = scaled([xp.where(constant(widths) > 0, constant(log_density), -np.inf)])
+    values, top = scaled(xp.where(constant(widths) > 0, constant(log_density), -np.inf))
     return top + xp.log((values * constant(widths)).sum())
 
 

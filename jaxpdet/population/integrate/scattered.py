@@ -18,6 +18,7 @@ from jaxpdet.kernels.arrays import (
     is_traced,
     log_or_minus_inf,
     stacked,
+    summed_terms,
     tally,
     xp,
 )
@@ -150,7 +151,7 @@ class Points(NamedTuple):
         weights = weights * volume
         if region:
             weights = weights * region(point["m1"], point["q"], point["z"])
-        density, top = scan.scaled([factor.at_nodes(point) for factor in functions])
+        density, top = scan.scaled(summed_terms(factor.at_nodes(point) for factor in functions))
         return cls((*detector_frame(point), distance), weights * density, log_scale + top)
 
     def by_set(self, model: Model) -> Float[Values, " sets"]:
@@ -173,8 +174,8 @@ def _masses(u_1: Floats, u_2: Floats, windows: Windows) -> tuple[dict[str, Value
     """m1 and q, their weight, and m1 m2 where they would lie without the population's limits."""
     box, edges, span = windows.box, windows.edges, xp.log(windows.high / windows.low)
     share, slope = placement.primary_share(u_1, box)
-    depth, height = placement.depth(u_2, share * box.log_span)
-    product = box.m_low**2 * np.exp(share * box.log_span * (2 - depth))
+    q_share, height = placement.ratio_share(u_2, share * box.log_span)
+    product = box.m_low**2 * np.exp(share * box.log_span * (2 - q_share))
 
     def log_of(x: Scalar) -> Values:
         return xp.log(xp.maximum(x, 1e-9))
@@ -183,8 +184,8 @@ def _masses(u_1: Floats, u_2: Floats, windows: Windows) -> tuple[dict[str, Value
     length = xp.maximum(moved * span, 1e-7)
     m1 = windows.low * xp.exp(length)
     cuts = [-log_of(q) / length for q in (*edges["q"], *(m2 / m1 for m2 in edges["m2"]))]
-    depth, second = _dragged(depth, cuts, 0.0, 1.0)
-    q = xp.exp(-depth * length)
+    q_share, second = _dragged(q_share, cuts, 0.0, 1.0)
+    q = xp.exp(-q_share * length)
     return {"m1": m1, "q": q}, slope * height * first * second * span * m1 * length * q, product
 
 

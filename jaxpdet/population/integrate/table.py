@@ -1,7 +1,8 @@
 """pdet times the surveyed volume, on a small Chebyshev grid in masses and spins.
 
-A table has the axes (z, spin term, depth, ln m1), where depth = ln q / ln(m_low / m1). It holds
-the nodes of the redshift integral itself, and is divided by `q * mass_scale(m1)`.
+A table has the axes (z, spin term, ratio, ln m1). The ratio axis is ln q / ln(m_low / m1), the
+share of its range that ln q has fallen: 0 for equal masses, and 1 for the lightest secondary. A
+table holds the nodes of the redshift integral itself, and is divided by `q * mass_scale(m1)`.
 """
 
 import math
@@ -22,13 +23,14 @@ from jaxpdet.kernels.derivatives import reciprocal
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.forms.base import Coefficients, Form
 from jaxpdet.model.model import Model
+from jaxpdet.population.describe import chunks
 from jaxpdet.population.describe.universe import Universe
 from jaxpdet.population.integrate.interpolation import chebyshev_nodes, to_coefficients
 from jaxpdet.population.integrate.spin_moments import SpinBasis
 from jaxpdet.population.integrate.windows import Box
 
 _MOST_CHI_EFF_TERMS = 17  # powers beyond this lose too many digits in float32
-_CHUNK, _SLAB = 2**14, 2**19
+_SLAB = 2**19
 _MOST_BYTES_BY_ANGLE = 2e9  # making a table takes about three times its size
 
 
@@ -40,7 +42,7 @@ class Layout(NamedTuple):
     m_low: float
     m_high: float
     masses: int
-    depths: int
+    ratios: int
     spins: SpinBasis
 
     @classmethod
@@ -54,13 +56,13 @@ class Layout(NamedTuple):
         )
         masses = math.ceil(max(12, 8.2 * box.log_span) * fineness * box.sharpness**0.25)
         # An even number, which XLA can share between two threads without giving up vectors.
-        depths = 2 * math.ceil(max(4, 1.7 * box.log_span) * fineness)
-        return cls(box.m_low, box.m_high, masses, depths, spins)
+        ratios = 2 * math.ceil(max(4, 1.7 * box.log_span) * fineness)
+        return cls(box.m_low, box.m_high, masses, ratios, spins)
 
     def nodes(self) -> tuple[Floats, Floats]:
-        """m1 with the shape (masses,), and q with the shape (depths, masses)."""
+        """m1 with the shape (masses,), and q with the shape (ratios, masses)."""
         length = math.log(self.m_high / self.m_low) * chebyshev_nodes(self.masses)
-        return self.m_low * np.exp(length), np.exp(-np.outer(chebyshev_nodes(self.depths), length))
+        return self.m_low * np.exp(length), np.exp(-np.outer(chebyshev_nodes(self.ratios), length))
 
 
 def mass_scale(m1: Float[Values, " *shape"]) -> Float[Values, " *shape"]:
@@ -70,7 +72,7 @@ def mass_scale(m1: Float[Values, " *shape"]) -> Float[Values, " *shape"]:
 
 
 @contextmanager
-def on_the_spot() -> Iterator[None]:
+def eagerly_in_float64() -> Iterator[None]:
     """Compute now and in float64, even while the caller is being traced."""
     with jax.core.eval_context(), jax.enable_x64(True):
         yield
@@ -95,13 +97,9 @@ def pdet_at(model: Model, *columns: Values | float) -> Values:
 
     if is_traced(model, columns):
         return evaluate(*columns)
-    shape = np.broadcast_shapes(*map(np.shape, columns))
-    size = math.prod(shape)
-    # Chunks of one size, so that a form is compiled once for all tables.
-    chunks = [np.resize(np.broadcast_to(x, shape), (-(-size // _CHUNK), _CHUNK)) for x in columns]
-    with on_the_spot():
-        parts = [evaluate(*chunk) for chunk in zip(*chunks, strict=True)]
-    return np.concatenate(parts, axis=-1)[..., :size].reshape(*parts[0].shape[:-1], *shape)
+    pieces, shape = chunks.split(columns)  # so that a form is compiled once for all tables
+    with eagerly_in_float64():
+        return chunks.joined([evaluate(*piece) for piece in pieces], shape)
 
 
 def _empty(shape: tuple[int, ...]) -> Floats:

@@ -198,7 +198,7 @@ class Importance:
         return as_observed(self._rows, self._cosmology)
 
 
-def _devices_by_id(numbers: Sequence[int]) -> list[Any]:
+def _devices_by_id(numbers: Sequence[int]) -> list[jax.Device]:
     known = {device.id: device for device in jax.devices()}
     if not known.keys() >= set(numbers):
         raise InputError(

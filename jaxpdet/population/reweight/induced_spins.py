@@ -22,7 +22,7 @@ REDUCTIONS: dict[tuple[str, ...], list[tuple[str, ...]]] = {
     _EFFECTIVE: [("chi_eff",)],
 }
 _CHUNK = 1024
-_DEPTH = 36.0  # e-folds of |spin_z| that the table spans
+_E_FOLDS = 36.0  # of |spin_z| that the table spans
 
 
 def spin_laws(laws: object, keyword: str) -> Laws | None:
@@ -91,18 +91,16 @@ def _along_axis(law: SpinLaw) -> Callable[[Floats], Floats]:
     """The density of spin_z. Unless spins are axial it rises as -ln |spin_z| at 0."""
     if law.axial:
         return lambda spin: law.magnitude_density(spin) / 2
-    depth = (
-        _DEPTH * np.linspace(-1, 1, 4001) ** 3
-    )  # ln(maximum / |spin_z|), with the sign of spin_z
+    e_folds = _E_FOLDS * np.linspace(-1, 1, 4001) ** 3  # ln(maximum / |spin_z|), signed as spin_z
     nodes, weights = gauss_legendre(96)
-    reach = np.abs(depth)[:, None]
-    cos_tilt = np.sign(depth)[:, None] * np.exp(-reach * (1 - nodes))
+    reach = np.abs(e_folds)[:, None]
+    cos_tilt = np.sign(e_folds)[:, None] * np.exp(-reach * (1 - nodes))
     magnitudes = law.magnitude_density(law.maximum * np.exp(-reach * nodes))
     table = (reach * magnitudes * law.tilt_density(cos_tilt)) @ weights
 
     def density(spin: Floats) -> Floats:
         size = np.clip(np.abs(spin) / law.maximum, 1e-300, 1)
-        return np.interp(np.copysign(np.log(size), spin), depth, table)
+        return np.interp(np.copysign(np.log(size), spin), e_folds, table)
 
     return density
 

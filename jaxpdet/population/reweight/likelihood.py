@@ -1,7 +1,7 @@
 """The whole hierarchical likelihood: both halves, for one population, within one set of limits."""
 
 import copy
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxpdet.population.integrate.estimate import Estimate
 from jaxpdet.population.integrate.term import SelectionTerm
 from jaxpdet.population.reweight.events import Events, EventsEstimate
 from jaxpdet.population.reweight.injections import InjectionEstimate, InjectionTerm
+
+Half = TypeVar("Half", Events, InjectionTerm)
 
 
 class LikelihoodEstimate(NamedTuple):
@@ -80,7 +82,7 @@ class Likelihood:
         if isinstance(term, InjectionTerm):
             term._check_reach(self.mass_range, self.z_max)
 
-    def _cut(self, half: Any) -> Any:
+    def _cut(self, half: Half) -> Half:
         half = copy.copy(half)
         half._importance = half._importance.within(self.mass_range, self.z_max)
         return half

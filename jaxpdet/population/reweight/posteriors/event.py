@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxpdet.errors import InputError
 from jaxpdet.injections.draws import Columns
@@ -16,7 +17,7 @@ from jaxpdet.population.reweight import induced_spins
 from jaxpdet.population.reweight.importance import SPIN_COLUMNS
 from jaxpdet.population.reweight.posteriors import priors
 from jaxpdet.population.reweight.posteriors.bilby_priors import UnknownPriorError
-from jaxpdet.population.reweight.posteriors.priors import Piece
+from jaxpdet.population.reweight.posteriors.priors import PriorFactor
 from jaxpdet.population.reweight.posteriors.stored import Stored, binaries
 from jaxpdet.tables.base import listed
 
@@ -48,7 +49,7 @@ def read_event(
     answers: dict[str, Answer],
     *,
     spins: str | None,
-    choose: Callable[[int], Any],
+    choose: Callable[[int], slice | NDArray[np.integer]],
 ) -> Event:
     """`answers` are by "distance", "mass", "spin" and "cosmology". `choose` picks rows."""
     given = answers["cosmology"]
@@ -68,13 +69,13 @@ def read_event(
     if given.value and not answers["distance"].value:
         # The cosmology alone was given, so it is for the file's own kind of prior.
         answers = answers | {"distance": Answer(priors.name_in_volume(stored.priors), given.is_own)}
-    find = partial(_pieces, stored, answers, cosmology)
-    pieces = find(rows, is_strict=True)
-    log_prior = sum(piece.log_density for piece in pieces.values())
+    find = partial(_factors, stored, answers, cosmology)
+    factors = find(rows, is_strict=True)
+    log_prior = sum(factor.log_density for factor in factors.values())
     if (swapped := rows["mass_2_detector"] > rows["mass_1_detector"]).any():
         # Either labelling of the bodies could have given each binary.
         other = {name.translate(_OTHER_BODY): column for name, column in rows.items()}
-        log_other = sum(piece.log_density for piece in find(other, is_strict=False).values())
+        log_other = sum(factor.log_density for factor in find(other, is_strict=False).values())
         log_other += np.log(rows["mass_1_detector"] / other["mass_1_detector"])  # in this q
         log_prior = np.logaddexp(log_prior, log_other)
         log_prior += swapped * np.log(other["mass_1_detector"] / rows["mass_1_detector"])
@@ -83,7 +84,7 @@ def read_event(
             f"the bodies of {swapped.sum():,} samples are swapped, so that 1 is the heavier"
         )
 
-    laws = pieces["spin"].laws if "spin" in pieces else None
+    laws = factors["spin"].laws if "spin" in factors else None
     if laws and swapped.any() and laws[0] != laws[1]:
         laws = None  # a mixture of two laws
     rows["mass_ratio"] = rows.pop("mass_2_detector") / rows["mass_1_detector"]
@@ -94,8 +95,8 @@ def read_event(
         if len(weights) < count
         else f"{count:,} samples"
     ]
-    texts += [f"{group}: {piece.text}" for group, piece in pieces.items()]
-    texts += ["no spins"] * ("spin" not in pieces) + notes
+    texts += [f"{group}: {factor.text}" for group, factor in factors.items()]
+    texts += ["no spins"] * ("spin" not in factors) + notes
     table = rows | {"log_prior": log_prior - np.log(weights / weights.mean())}
     return Event(table=table, laws=laws, assumptions="; ".join([stored.label, *texts]))
 
@@ -124,16 +125,16 @@ def _drop_fixed_and_weightless(rows: dict[str, Floats], notes: list[str]) -> Flo
     return weights[weights > 0]
 
 
-def _pieces(
+def _factors(
     stored: Stored,
     answers: dict[str, Answer],
     cosmology: Cosmology,
     rows: Columns,
     *,
     is_strict: bool,
-) -> dict[str, Piece]:
+) -> dict[str, PriorFactor]:
     prior_cosmology = answers["cosmology"].value or Cosmology()
-    ways: dict[str, tuple[Callable[[], Piece], Callable[[Any], Piece]]] = {
+    ways: dict[str, tuple[Callable[[], PriorFactor], Callable[[Any], PriorFactor]]] = {
         "distance": (
             lambda: priors.of_distance(stored.priors, rows, cosmology),
             lambda name: priors.of_distance(
@@ -150,11 +151,11 @@ def _pieces(
             lambda: priors.of_spins(stored.priors, rows),
             partial(priors.of_laws, rows=rows),
         )
-    pieces, questions = {}, []
+    factors, questions = {}, []
     for group, (from_file, from_answer) in ways.items():
         value, is_own = answers[group]
         try:
-            piece, origin = from_file(), stored.origins.get(group, "from the file")
+            factor, origin = from_file(), stored.origins.get(group, "from the file")
         except priors.NoPriorError:
             if value is None:
                 questions.append(
@@ -172,35 +173,35 @@ def _pieces(
                 )
                 continue
         if is_own and value is not None:
-            piece, origin = from_answer(value), "as given"
+            factor, origin = from_answer(value), "as given"
         if is_strict:
-            _require_support(group, piece, origin, rows)
+            _require_support(group, factor, origin, rows)
             if value is not None and not is_own:
-                _require_agreement(group, piece, origin, from_answer(value))
-        pieces[group] = piece._replace(text=f"{piece.text} ({origin})")
+                _require_agreement(group, factor, origin, from_answer(value))
+        factors[group] = factor._replace(text=f"{factor.text} ({origin})")
     if questions:
         raise InputError(" ".join([*questions, stored.hint]).strip())
-    return pieces
+    return factors
 
 
-def _require_support(group: str, piece: Piece, origin: str, rows: Columns) -> None:
-    if (bad := ~np.isfinite(piece.log_density)).any():
+def _require_support(group: str, factor: PriorFactor, origin: str, rows: Columns) -> None:
+    if (bad := ~np.isfinite(factor.log_density)).any():
         sizes = [
             np.abs(rows[name]).max() for name in ("a_1", "a_2", *ALIGNED_SPINS) if name in rows
         ]
         largest = f" Its largest spin is {max(sizes):.4g}." if group == "spin" and sizes else ""
         raise InputError(
-            f"{bad.sum():,} of its samples lie outside its {group} prior, {piece.text}"
+            f"{bad.sum():,} of its samples lie outside its {group} prior, {factor.text}"
             f" ({origin}), so that is not the one they were drawn under.{largest} Give this event"
             f" its own {group}_prior, in a dict by event."
         )
 
 
-def _require_agreement(group: str, piece: Piece, origin: str, given: Piece) -> None:
-    if not np.ptp(np.nan_to_num(piece.log_density - given.log_density, posinf=1e9)) < _SAME:
+def _require_agreement(group: str, factor: PriorFactor, origin: str, given: PriorFactor) -> None:
+    if not np.ptp(np.nan_to_num(factor.log_density - given.log_density, posinf=1e9)) < _SAME:
         options = f"{group}_prior" + " and any prior_cosmology" * (group == "distance")
         raise InputError(
-            f"Its {group} prior is {piece.text} ({origin}), but you gave {given.text}. Give"
+            f"Its {group} prior is {factor.text} ({origin}), but you gave {given.text}. Give"
             f" {options} as a dict, by event or by a pattern of file names: that leaves other files"
             " their own, and replaces what these say."
         )

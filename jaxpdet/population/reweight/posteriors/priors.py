@@ -41,7 +41,7 @@ class NoPriorError(UnknownPriorError):
     """The file names no prior, as opposed to one that cannot be read."""
 
 
-class Piece(NamedTuple):
+class PriorFactor(NamedTuple):
     """The prior of the distance, of the masses or of the spins, at each sample."""
 
     log_density: Floats
@@ -75,17 +75,19 @@ def _text(priors: Priors, names: list[str]) -> str:
     return ", ".join(f"{name} {priors[name]}" for name in names)
 
 
-def of_distance(priors: Priors, rows: Columns, cosmology: Cosmology) -> Piece:
+def of_distance(priors: Priors, rows: Columns, cosmology: Cosmology) -> PriorFactor:
     (name,) = _sampled(priors, DISTANCES, 1)
     value, jacobian = rows["luminosity_distance"], np.ones(())
     if name != "luminosity_distance":
         z = host_redshift(cosmology, value)
         value, slope = distance_and_slope(cosmology, name, z)
         jacobian = slope / distance_slope(cosmology, z)
-    return Piece(priors[name].log_density(name, value) + np.log(jacobian), _text(priors, [name]))
+    return PriorFactor(
+        priors[name].log_density(name, value) + np.log(jacobian), _text(priors, [name])
+    )
 
 
-def of_masses(priors: Priors, rows: Columns, cosmology: Cosmology) -> Piece:
+def of_masses(priors: Priors, rows: Columns, cosmology: Cosmology) -> PriorFactor:
     """Given the distance, on which a prior in the source frame depends."""
     names = _sampled(priors, MASS_NAMES, 2)
     mass_1, q = rows["mass_1_detector"], rows["mass_2_detector"] / rows["mass_1_detector"]
@@ -101,10 +103,10 @@ def of_masses(priors: Priors, rows: Columns, cosmology: Cosmology) -> Piece:
         total = total + priors[name].log_density(name, value)
     with np.errstate(divide="ignore"):
         jacobian = np.log(np.abs(slopes[0][0] * slopes[1][1] - slopes[0][1] * slopes[1][0]))
-    return Piece(total + jacobian, _text(priors, names))
+    return PriorFactor(total + jacobian, _text(priors, names))
 
 
-def of_spins(priors: Priors, rows: Columns) -> Piece:
+def of_spins(priors: Priors, rows: Columns) -> PriorFactor:
     """With the `SpinLaw` of each body, if the prior is one."""
     if "chi_eff" in rows:
         raise NoPriorError
@@ -112,10 +114,10 @@ def of_spins(priors: Priors, rows: Columns) -> Piece:
     laws = first.laws and second.laws and (first.laws[0], second.laws[0])
     if laws and laws[0].axial == laws[1].axial:
         return of_laws(laws, rows)
-    return Piece(first.log_density + second.log_density, f"{first.text}, {second.text}")
+    return PriorFactor(first.log_density + second.log_density, f"{first.text}, {second.text}")
 
 
-def of_laws(laws: induced_spins.Laws, rows: Columns) -> Piece:
+def of_laws(laws: induced_spins.Laws, rows: Columns) -> PriorFactor:
     if laws[0].axial and rows.keys() & {"a_1", "chi_p"}:
         raise InputError("spin_prior is axial, but its spins are tilted.")
     q = rows["mass_2_detector"] / rows["mass_1_detector"]
@@ -130,10 +132,10 @@ def of_laws(laws: induced_spins.Laws, rows: Columns) -> Piece:
         for law in laws
     ]
     with np.errstate(divide="ignore"):
-        return Piece(np.log(density), ", and ".join(dict.fromkeys(texts)), laws)
+        return PriorFactor(np.log(density), ", and ".join(dict.fromkeys(texts)), laws)
 
 
-def _of_one_spin(priors: Priors, rows: Columns, body: int) -> Piece:
+def _of_one_spin(priors: Priors, rows: Columns, body: int) -> PriorFactor:
     size, along, plane = f"a_{body}", f"chi_{body}", f"chi_{body}_in_plane"
     tilts, law = (f"cos_tilt_{body}", f"tilt_{body}"), None
     if size not in rows:
@@ -144,13 +146,13 @@ def _of_one_spin(priors: Priors, rows: Columns, body: int) -> Piece:
         elif (largest := prior.largest_isotropic_spin) and min(-low, high) >= largest * (1 - 1e-6):
             law = SpinLaw(maximum=largest)
         log_density = prior.log_density(name, rows[f"spin_{body}z"])
-        return Piece(log_density, _text(priors, [name]), (law, law) if law else None)
+        return PriorFactor(log_density, _text(priors, [name]), (law, law) if law else None)
     if along in priors and plane in priors and priors[plane].kind == "ConditionalChiInPlane":
         # bilby's way to sample an isotropic spin in cylindrical coordinates.
         if not (largest := priors[along].largest_isotropic_spin):
             raise UnknownPriorError(f"its prior of {along} is not that of an isotropic spin")
         law = SpinLaw(maximum=largest)
-        return Piece(np.full_like(rows[size], -np.log(2 * largest)), str(law), (law, law))
+        return PriorFactor(np.full_like(rows[size], -np.log(2 * largest)), str(law), (law, law))
     names = _sampled(priors, (size,), 1) + _sampled(priors, tilts, 1)
     magnitude, tilt, cosine = priors[size], priors[names[1]], rows[tilts[0]]
     if names[1] == tilts[0]:
@@ -163,4 +165,4 @@ def _of_one_spin(priors: Priors, rows: Columns, body: int) -> Piece:
     if is_isotropic and magnitude.kind == "Uniform" and magnitude.ends[0] == 0:
         law = SpinLaw(maximum=magnitude.ends[1])
     log_density = magnitude.log_density(size, rows[size]) + log_tilt
-    return Piece(log_density, _text(priors, names), (law, law) if law else None)
+    return PriorFactor(log_density, _text(priors, names), (law, law) if law else None)

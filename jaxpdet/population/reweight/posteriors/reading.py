@@ -6,12 +6,13 @@ import re
 import sys
 import warnings
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxpdet._devices import Devices
 from jaxpdet._support import PathLike
@@ -131,7 +132,9 @@ def read_events(
     return events
 
 
-def _by_event(files: Any) -> tuple[dict[str, Path], list[Path]]:
+def _by_event(
+    files: PathLike | Sequence[PathLike] | Mapping[str, PathLike],
+) -> tuple[dict[str, Path], list[Path]]:
     """The file of each event, and what else a folder holds."""
     if isinstance(files, Mapping):
         return {str(name): Path(path) for name, path in files.items()}, []
@@ -166,8 +169,8 @@ def _by_event(files: Any) -> tuple[dict[str, Path], list[Path]]:
     return paths, skipped
 
 
-def _one_of(option: str, allowed: Any) -> Callable[[Any], Any]:
-    def checked(value: Any) -> Any:
+def _one_of(option: str, allowed: Collection[str]) -> Callable[[object], object]:
+    def checked(value: object) -> object:
         if value is not None and not (isinstance(value, str) and value in allowed):
             raise InputError(f"{option} must be one of {listed(list(allowed))}; got {value!r}.")
         return value
@@ -175,7 +178,7 @@ def _one_of(option: str, allowed: Any) -> Callable[[Any], Any]:
     return checked
 
 
-def _prior_cosmology(value: Any) -> Cosmology:
+def _prior_cosmology(value: object) -> Cosmology:
     if not isinstance(value, Cosmology):
         raise InputError(
             "prior_cosmology must be a jaxpdet.Cosmology(H0=..., Om0=...); got"
@@ -185,7 +188,7 @@ def _prior_cosmology(value: Any) -> Cosmology:
 
 
 def _answers(
-    option: str, given: Any, paths: Mapping[str, Path], checked: Callable[[Any], Any]
+    option: str, given: object, paths: Mapping[str, Path], checked: Callable[[object], object]
 ) -> dict[str, Answer]:
     if not isinstance(given, Mapping):
         return dict.fromkeys(paths, Answer(None if given is None else checked(given)))
@@ -202,8 +205,8 @@ def _answers(
     return dict.fromkeys(paths, Answer()) | answers
 
 
-def _chooser(most: int | None, seed: list[int]) -> Callable[[int], Any]:
-    def choose(count: int) -> Any:
+def _chooser(most: int | None, seed: list[int]) -> Callable[[int], slice | NDArray[np.integer]]:
+    def choose(count: int) -> slice | NDArray[np.integer]:
         # Never the first rows: a nested sampler's are in order of likelihood.
         if most is None or count <= most:
             return slice(None)

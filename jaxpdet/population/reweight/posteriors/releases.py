@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxpdet._hdf5 import rows_of
 from jaxpdet._support import as_text
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
+from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.inputs import DISTANCES
 from jaxpdet.population.reweight.posteriors.bilby_priors import (
     COSMOLOGICAL,
@@ -22,6 +23,9 @@ from jaxpdet.population.reweight.posteriors.bilby_priors import (
 from jaxpdet.population.reweight.posteriors.priors import MASS_NAMES, NAMED_MASSES, named_distance
 from jaxpdet.population.reweight.posteriors.stored import Stored
 from jaxpdet.tables.base import listed
+
+if TYPE_CHECKING:
+    import h5py
 
 _GWTC1_COLUMNS = {
     "mass_1": "m1_detector_frame_Msun",
@@ -52,17 +56,17 @@ def chosen(labels: Sequence[str], analysis: str | Sequence[str] | None) -> str:
     )
 
 
-def _fields(node: Any) -> tuple[str, ...]:
+def _fields(node: "h5py.HLObject | None") -> tuple[str, ...]:
     return getattr(getattr(node, "dtype", None), "names", None) or ()
 
 
-def gwtc1_analyses(root: Any, analysis: str | Sequence[str] | None) -> list[str]:
+def gwtc1_analyses(root: "h5py.Group", analysis: str | Sequence[str] | None) -> list[str]:
     """Its posteriors. Its draws from the prior count only if they are asked for."""
     has_layout = (name for name in root if _GWTC1_COLUMNS["mass_1"] in _fields(root.get(name)))
     return [name for name in has_layout if "prior" not in name or name == analysis]
 
 
-def from_gwtc1(root: Any, label: str) -> Stored:
+def from_gwtc1(root: "h5py.Group", label: str) -> Stored:
     """These files name no prior. The release has one, but for the largest spins."""
     priors = named_distance("euclidean", Cosmology()) | NAMED_MASSES["detector-components"]
     origins = dict.fromkeys(["distance", "mass"], "as in all of GWTC-1")
@@ -79,7 +83,7 @@ def from_gwtc1(root: Any, label: str) -> Stored:
                 priors[f"cos_tilt_{body}"] = Prior("Beta", semicircle)
                 origins["spin"] = "as these prior samples have it, which is not isotropic"
 
-    def read(names: Sequence[str]) -> dict[str, Any]:
+    def read(names: Sequence[str]) -> dict[str, Floats]:
         rows = rows_of(root[label], fields=[_GWTC1_COLUMNS[name] for name in names])
         return {name: rows[_GWTC1_COLUMNS[name]] for name in names}
 
@@ -87,18 +91,18 @@ def from_gwtc1(root: Any, label: str) -> Stored:
     return Stored(label=f"GWTC-1 {label}", names=names, read=read, priors=priors, origins=origins)
 
 
-def pesummary_analyses(root: Any) -> list[str]:
+def pesummary_analyses(root: "h5py.Group") -> list[str]:
     groups = (name for name in root if hasattr(root.get(name), "keys"))
     return [name for name in groups if "posterior_samples" in root[name]]
 
 
-def from_pesummary(root: Any, label: str, file: Path) -> Stored:
+def from_pesummary(root: "h5py.Group", label: str, file: Path) -> Stored:
     group = root[label]
     samples = group["posterior_samples"]
     if not (names := _fields(samples)):  # the older form, a matrix
         names = tuple(map(as_text, samples["parameter_names"][()]))
 
-    def read(wanted: Sequence[str]) -> dict[str, Any]:
+    def read(wanted: Sequence[str]) -> dict[str, Floats]:
         if not _fields(samples):
             return {name: samples["samples"][:, names.index(name)] for name in wanted}
         rows = rows_of(samples, fields=wanted)
@@ -124,19 +128,21 @@ def from_pesummary(root: Any, label: str, file: Path) -> Stored:
     return stored
 
 
-def _word(group: Any, path: str) -> str | None:
+def _word(group: "h5py.Group", path: str) -> str | None:
     """PESummary keeps a string as an array of one."""
     node = group.get(path)
     return as_text(np.ravel(node[()])[0]) if getattr(node, "size", None) == 1 else None
 
 
-def _analytic(group: Any) -> dict[str, Prior]:
+def _analytic(group: "h5py.Group") -> dict[str, Prior]:
     names = group["priors/analytic"] if hasattr(group.get("priors/analytic"), "keys") else ()
     words = {name: _word(group, f"priors/analytic/{name}") for name in names}
     return {name: Prior.of(word) for name, word in words.items() if word not in (None, "None")}
 
 
-def _correct_distance_prior(stored: Stored, group: Any, file: Path, *, is_release: bool) -> None:
+def _correct_distance_prior(
+    stored: Stored, group: "h5py.Group", file: Path, *, is_release: bool
+) -> None:
     """A file whose samples were reweighted in distance keeps the prior of the sampler."""
     said = {name: stored.priors.pop(name) for name in DISTANCES if name in stored.priors}
     own = said.values()

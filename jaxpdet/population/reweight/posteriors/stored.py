@@ -15,13 +15,13 @@ from jaxpdet.population.reweight.posteriors.bilby_priors import Prior, redshift_
 from jaxpdet.tables.base import listed
 
 # Each mass is m1 times a function of q.
-MASS_SHAPES: dict[str, Callable[[Any], Any]] = {
+MASS_SHAPES: dict[str, Callable[[Floats], Floats]] = {
     "mass_1": lambda q: 1 + 0 * q,
     "mass_2": lambda q: q,
     "total_mass": lambda q: 1 + q,
     "chirp_mass": lambda q: q**0.6 / (1 + q) ** 0.2,
 }
-RATIOS: dict[str, Callable[[Any], Any]] = {
+RATIOS: dict[str, Callable[[Floats], Floats]] = {
     "mass_ratio": lambda q: q,
     "symmetric_mass_ratio": lambda q: q / (1 + q) ** 2,
 }
@@ -43,7 +43,8 @@ _SPIN_RECIPES = [
     ("chi_eff", "chi_p"),
     ("chi_eff",),
 ]
-WEIGHTS = ("weights", "weight")
+_DISTANCES = sorted(DISTANCES, key=lambda name: name != "luminosity_distance")
+_WEIGHTS = ("weights", "weight")
 
 
 @dataclass(kw_only=True)
@@ -102,7 +103,7 @@ def binaries(
                 " chi_1 and chi_2 are magnitudes, name them a_1 and a_2; if not, drop the tilts."
             )
         notes.append("chi_1 and chi_2 are taken along the orbit")
-    weights = _first(stored, [(name,) for name in WEIGHTS])
+    weights = _first(stored, [(name,) for name in _WEIGHTS])
     is_source = masses[0].endswith("_source")
     if is_source and distance == ("luminosity_distance",) and "redshift" in stored.names:
         distance += ("redshift",)
@@ -112,7 +113,7 @@ def binaries(
         raise InputError(f"{distance[0]} must be positive; got 0.")
 
     rows = {"luminosity_distance": columns[distance[0]]}
-    stretch: Any = 1.0
+    stretch: Floats | float = 1.0
     if len(distance) == 2:
         stretch = 1 + columns["redshift"]
     elif is_source or distance[0] != "luminosity_distance":
@@ -127,9 +128,6 @@ def binaries(
     rows |= _spins(stored, spins, columns)
     inputs.check_values(rows)
     return rows | ({"weight": columns[weights[0]]} if weights else {})
-
-
-_DISTANCES = sorted(DISTANCES, key=lambda name: name != "luminosity_distance")
 
 
 def _first(stored: Stored, recipes: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
