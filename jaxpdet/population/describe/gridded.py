@@ -62,13 +62,18 @@ def _bin_of(x: Values, edges: Floats) -> Values:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Interpolated:
-    """A density of one variable, whose logarithm is linear between nodes, and -inf beyond them.
+    """A density of one variable, whose logarithm is linear between nodes.
 
-    It serves for m1, q, the rate, or one spin. Nothing is normalised for you.
+    It is zero beyond the first and the last node. It serves for m1 (source frame, Msun), q, the
+    rate, or one spin, and ln VT has a gradient in every value. Nothing is normalised for you.
+    Call it with an array for ln of the density there.
 
     Attributes:
         nodes: fixed, rising values of the variable, shape (n,).
         log_density: ln of the density per unit of that variable, shape (n,). It may be traced.
+
+    Raises:
+        InputError: if the nodes are traced or do not rise, or if the two shapes differ.
     """
 
     nodes: Float[ArrayLike, " n"]
@@ -82,17 +87,24 @@ class Interpolated:
 
     @property
     def grid(self) -> Floats:
-        """Where the density bends."""
+        """The `nodes`, at which the density bends, as a NumPy array of the shape (n,)."""
         return floats(self.nodes)
 
     def __call__(self, x: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
-        """ln of the density."""
+        """ln of the density at `x`, in the shape of `x`."""
         nodes, at = floats(self.nodes), floats(x)
         inside = (at >= nodes[0] - 1e-6 * abs(nodes[0])) & (at <= nodes[-1] + 1e-6 * abs(nodes[-1]))
         return on_device(xp.where(inside, self._inside(at), -np.inf))
 
     def rule(self, window: Window) -> Rule:
-        """Its own nodes: see `Part`."""
+        """Nodes and weights that integrate this density over a window. The term calls it for you.
+
+        Args:
+            window: the `Window` of the variable.
+
+        Returns:
+            A `Rule` in that variable.
+        """
         grid, top = floats(self.nodes), _highest(floats(self.log_density))
         ends = window._ends(grid)[:, None]
         logs, widths = self._inside(ends) - top, ends[1:] - ends[:-1]
@@ -122,16 +134,22 @@ class Interpolated:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Pixels:
-    """A density of one or two variables that is constant in each pixel, and zero beyond them.
+    """A density of one or two variables that is constant in each pixel: a histogram.
 
-    It serves wherever a function of those variables does. Nothing is normalised for you.
+    It is zero beyond the outer edges. It serves wherever a function of those variables does, and
+    ln VT has a gradient in every pixel. Nothing is normalised for you. Call it with an array for
+    each variable for ln of the density there.
 
     Attributes:
-        edges: fixed, rising edges of the pixels: a list with an array for each variable.
-        log_density: ln of the density per unit of those variables, with an axis for each. It may
-            be traced.
-        log_masses: for `masses=`. The edges are then those of m1 and m2, in Msun, and the density
-            is per unit of ln m1 and ln m2. Pixels count only where m2 <= m1.
+        edges: a list with an array for each variable: the fixed, rising edges of its pixels.
+            Masses are in the source frame, in Msun.
+        log_density: ln of the density per unit of those variables, with one value for each pixel
+            and an axis for each variable. It may be traced.
+        log_masses: True is for `masses=`. The edges are then those of m1 and m2, in Msun, and the
+            density is per unit of ln m1 and ln m2. Pixels count only where m2 <= m1.
+
+    Raises:
+        InputError: if the edges are traced or do not rise, or if `log_density` has another shape.
     """
 
     edges: Sequence[Float[ArrayLike, " pixels+1"]]
@@ -155,7 +173,7 @@ class Pixels:
 
     @property
     def grid(self) -> Floats:
-        """Where the density jumps, in its first variable."""
+        """The edges of the first variable, at which the density jumps, as a NumPy array."""
         return floats(self.edges[0])
 
     @property
@@ -177,7 +195,14 @@ class Pixels:
         return on_device(density + self._inside(values))
 
     def rule(self, window: Window) -> Rule:
-        """Its own nodes: see `Part`."""
+        """Nodes and weights that integrate this density over a window. The term calls it for you.
+
+        Args:
+            window: the `Window` of the first variable, whose `given` is that of any second.
+
+        Returns:
+            A `Rule` in the same variables.
+        """
         grids, top = list(map(floats, self.edges)), _highest(floats(self.log_density))
         if len(grids) == 1:
             nodes, widths = _cells(window, grids[0])

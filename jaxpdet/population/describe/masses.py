@@ -28,20 +28,26 @@ from jaxpdet.population.describe.tapered_masses import Continuum, TaperedMasses
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class PowerLawPeak:
-    """The LVK's Power Law + Peak (arXiv:2111.03634), for `masses=`. Source frame, Msun.
+    """The LVK's Power Law + Peak mass model (arXiv:2111.03634), for `masses=`.
 
-    p(m1) is normalised, and so is p(q given m1). Both masses are tapered above `m_min`.
+    The heavier mass m1 follows a power law plus a Gaussian peak, and the mass ratio q = m2 / m1
+    follows a power law. A taper takes both masses smoothly to zero at `m_min`. p(m1) is
+    normalised, and so is p(q given m1). Masses are in the source frame, in Msun. Call the model
+    with m1 and q for ln p(m1, q).
+
+    Each parameter is one number, and may be traced; use `jax.vmap` for many sets of them. An
+    impossible one raises `InputError` when the model is used, or gives NaN if it is traced.
 
     Attributes:
         alpha: the power law is m1^-alpha.
         beta_q: p(q given m1) follows q^beta_q.
         m_min: the least mass of either body.
         m_max: where the power law ends. The peak goes on to `m_limit`.
-        lambda_peak: the share of the peak, before the taper.
+        lambda_peak: the share of the peak, from 0 to 1, before the taper.
         mu_m: the centre of the peak.
-        sigma_m: its standard deviation.
+        sigma_m: the standard deviation of the peak.
         delta_m: the taper rises from 0 at m_min to 1 at m_min + delta_m.
-        m_limit: no primary is heavier. The LVK's is 100.
+        m_limit: no primary is heavier. The LVK's is 100. It cannot be traced.
         edge_width: 0 for the LVK's sharp end at m_max. Otherwise the power law ends as
             1 / (1 + exp[(m1 - m_max) / edge_width]). To sample m_max with HMC give about 1:
             a sum over samples has no gradient in a sharp edge. It cannot be traced.
@@ -60,23 +66,42 @@ class PowerLawPeak:
 
     @property
     def edges(self) -> dict[str, list[ArrayLike]]:
-        """Where the density jumps or turns fast: the `edges` of a function that calls this."""
+        """The masses, in Msun, at which the density jumps or turns fast, under "m1" and "m2".
+
+        If you wrap this model in a function of your own, give these as the `edges` of the
+        `Population`.
+        """
         primary = [self.m_min, self.m_min + self.delta_m, self.m_max, self.m_limit]
         return {"m1": primary, "m2": [self.m_min]}
 
     @property
     def mass_limits(self) -> tuple[ArrayLike, ArrayLike]:
-        """What a term's `mass_range` must hold."""
+        """`(m_min, m_max)` in Msun, which the `mass_range` of a term must hold."""
         return self.m_min, self.m_max
 
     def __call__(
         self, mass_1_source: Float[ArrayLike, " *shape"], mass_ratio: Float[ArrayLike, " *shape"]
     ) -> Float[Array, " *shape"]:
-        """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
+        """The log density.
+
+        Args:
+            mass_1_source: m1, the heavier mass in the source frame, in Msun.
+            mass_ratio: q = m2 / m1. It broadcasts with m1.
+
+        Returns:
+            ln p(m1, q), per Msun, in the shape of the arguments. It is -inf outside the support.
+        """
         return _log_density(self, mass_1_source, mass_ratio)
 
     def rule(self, window: Window) -> Rule:
-        """Its own nodes: see `Part`."""
+        """Nodes and weights that integrate this density over a window. The term calls it for you.
+
+        Args:
+            window: the `Window` of m1, in Msun, whose `given` is that of q.
+
+        Returns:
+            A `Rule` in m1 and q.
+        """
         return self._masses().rule(window)
 
     def _masses(self) -> TaperedMasses:
@@ -122,21 +147,31 @@ class PowerLawPeak:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class BrokenPowerLawTwoPeaks:
-    """The LVK's default of GWTC-4.0 (arXiv:2508.18083), for `masses=`. Source frame, Msun.
+    """The LVK's default mass model of GWTC-4.0 (arXiv:2508.18083), for `masses=`.
 
-    p(m1) is a taper times a sum of three parts, each normalised on [m1_low, m_high] before the
-    taper. It is normalised, and so is p(q given m1). The tapers are that of `PowerLawPeak`.
+    The heavier mass m1 follows a broken power law plus two Gaussian peaks. Each of the three is
+    normalised on [m1_low, m_high], and their sum is multiplied by the taper of `PowerLawPeak`.
+    p(m1) is normalised, and so is p(q given m1), where q = m2 / m1. Masses are in the source
+    frame, in Msun. Call the model with m1 and q for ln p(m1, q).
+
+    Each parameter is one number, and may be traced; use `jax.vmap` for many sets of them. An
+    impossible one raises `InputError` when the model is used, or gives NaN if it is traced.
 
     Attributes:
-        alpha_1, alpha_2: the power law is m1^-alpha_1 below `m_break`, and m1^-alpha_2 above it.
-        m_break: where the two meet.
-        mu_1, sigma_1: the centre and standard deviation of the first Gaussian peak.
-        mu_2, sigma_2: those of the second.
-        lambda_0: the share of the power law.
-        lambda_1: the share of the first peak. The second has the rest.
-        m1_low, delta_m1: the primary's taper rises from 0 at m1_low to 1 at m1_low + delta_m1.
-        m2_low, delta_m2: that of the secondary. A primary below m2_low has none, and is lost.
-        beta_q: p(q given m1) follows q^beta_q, times that taper.
+        alpha_1: the power law is m1^-alpha_1 below `m_break`.
+        alpha_2: it is m1^-alpha_2 above `m_break`.
+        m_break: the mass at which the two meet.
+        mu_1: the centre of the first peak.
+        sigma_1: the standard deviation of the first peak.
+        mu_2: the centre of the second peak.
+        sigma_2: the standard deviation of the second peak.
+        lambda_0: the share of the power law, before the taper.
+        lambda_1: the share of the first peak. The second has 1 - lambda_0 - lambda_1.
+        m1_low: the least primary mass.
+        delta_m1: the primary's taper rises from 0 at m1_low to 1 at m1_low + delta_m1.
+        m2_low: the least secondary mass. A primary below it has no secondary, and is lost.
+        delta_m2: the secondary's taper rises from 0 at m2_low to 1 at m2_low + delta_m2.
+        beta_q: p(q given m1) follows q^beta_q, times the secondary's taper.
         m_high: no primary is heavier.
     """
 
@@ -158,17 +193,32 @@ class BrokenPowerLawTwoPeaks:
 
     @property
     def mass_limits(self) -> tuple[ArrayLike, None]:
-        """What a term's `mass_range` must hold. It may cut off the heavy tail."""
+        """`(m2_low, None)`: a term's `mass_range` must hold m2_low, and may cut the heavy tail."""
         return self.m2_low, None
 
     def __call__(
         self, mass_1_source: Float[ArrayLike, " *shape"], mass_ratio: Float[ArrayLike, " *shape"]
     ) -> Float[Array, " *shape"]:
-        """ln p(m1, q), and -inf outside its support. The arguments broadcast."""
+        """The log density.
+
+        Args:
+            mass_1_source: m1, the heavier mass in the source frame, in Msun.
+            mass_ratio: q = m2 / m1. It broadcasts with m1.
+
+        Returns:
+            ln p(m1, q), per Msun, in the shape of the arguments. It is -inf outside the support.
+        """
         return _log_density(self, mass_1_source, mass_ratio)
 
     def rule(self, window: Window) -> Rule:
-        """Its own nodes: see `Part`."""
+        """Nodes and weights that integrate this density over a window. The term calls it for you.
+
+        Args:
+            window: the `Window` of m1, in Msun, whose `given` is that of q.
+
+        Returns:
+            A `Rule` in m1 and q.
+        """
         return self._masses().rule(window)
 
     def _masses(self) -> TaperedMasses:

@@ -18,11 +18,14 @@ _MOST_INSERTED = 3  # more cuts than this are sorted
 
 
 class Rule(NamedTuple):
-    """Nodes and weights that stand for a density: f integrates to `sum(weights * f(*nodes))`.
+    """Nodes and weights that stand for a density. `Part.rule` returns one.
+
+    The integral of the density times a smooth function f is `sum(weights * f(*nodes))`.
 
     Attributes:
-        nodes: an array for each variable. For one, the shape is `(n, *window.shape)`. For two,
-            the first has the shape (n,), and the second (k, n), or (k, 1) if no node depends on n.
+        nodes: a tuple with an array for each variable. For one variable, the shape is
+            `(n, *window.shape)`. For two, the first has the shape (n,), and the second (k, n), or
+            (k, 1) if its nodes are the same for every node of the first.
         weights: they hold the density, and have the shape that the nodes broadcast to.
         products: optional, for two spins whose second has the shape (k, 1). Pairs of weights, of
             the shapes (n,) and (k,), whose outer products sum to `weights`. They are faster, and
@@ -38,13 +41,17 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True)
 class Window:
-    """The stretch of one variable that an integral covers. Its ends may be traced, and be arrays.
+    """The stretch of one variable that an integral covers. The term gives one to `Part.rule`.
+
+    Its ends and cuts are in the variable's own unit, such as Msun. They may be traced, and may be
+    arrays: the window of q differs for each m1.
 
     Attributes:
-        low, high: the ends. Whatever lies beyond them counts for nothing.
+        low: the lower end. Whatever lies below it counts for nothing.
+        high: the upper end.
         cuts: places where some other function jumps. No panel should straddle one.
         fineness: a factor on the number of nodes. The term changes it to find its error.
-        second: for a density of two variables, takes nodes of the first to the second's window.
+        second: for a density of two variables, the function behind `given`. Otherwise None.
     """
 
     low: Scalar
@@ -55,10 +62,21 @@ class Window:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape that the ends and the cuts broadcast to: () if each is one number."""
         return np.broadcast_shapes(*map(np.shape, (self.low, self.high, *self.cuts)))
 
     def given(self, first: Float[Values, " n"]) -> "Window":
-        """The window of the second variable, such as q, at these nodes of the first."""
+        """The window of the second variable, such as q, at nodes of the first, such as m1.
+
+        Args:
+            first: those nodes, shape (n,).
+
+        Returns:
+            A `Window` whose shape is (n,), or () if it is the same at every node.
+
+        Raises:
+            TypeError: if this is the window of a density of one variable.
+        """
         if self.second is None:
             raise TypeError("This window is that of a density of one variable.")
         return self.second(first)
@@ -66,9 +84,17 @@ class Window:
     def panels(
         self, bounds: Sequence[Scalar] | Float[Values, "bounds ..."], count: int
     ) -> tuple[Float[Values, "n ..."], Float[Values, "n ..."]]:
-        """Gauss-Legendre nodes and their widths: `count` on each panel between rising `bounds`.
+        """Gauss-Legendre nodes on panels, which are the stretches between neighbouring bounds.
 
-        Panels are trimmed to the window and split at its cuts, and `count` follows its fineness.
+        Panels are trimmed to the window and split at its cuts.
+
+        Args:
+            bounds: rising places, which may be traced. Put one at each kink or jump of a density.
+            count: the nodes on each panel, before the window's `fineness` multiplies it.
+
+        Returns:
+            The nodes and their widths, each of the shape `(n, *shape)`. The widths times the
+            density at the nodes are the `weights` of a `Rule`.
         """
         if len(self.cuts) > _MOST_INSERTED:
             count = math.ceil(count * math.sqrt(len(bounds) / (len(bounds) + len(self.cuts))))
@@ -119,21 +145,35 @@ class Window:
         return places, widths
 
     def mapped(self, function: Callable[[Values], Values]) -> Self:
-        """The same window in another coordinate, which `function` gives. It must rise."""
+        """The same window in another coordinate.
+
+        Args:
+            function: takes the variable to that coordinate, as `jnp.log` does. It must rise.
+        """
         low, high, *cuts = (function(floats(x)) for x in (self.low, self.high, *self.cuts))
         return replace(self, low=low, high=high, cuts=tuple(cuts))
 
     def within(self, low: Scalar, high: Scalar) -> Self:
-        """The part of this window that lies between `low` and `high`. It may have no width."""
+        """The part of this window that lies between two places. It may have no width.
+
+        Args:
+            low: the lower place, which may be traced or -inf.
+            high: the upper place, which may be traced or +inf.
+        """
         start = between(low, self.low, np.inf)
         return replace(
             self, low=start, high=between(between(high, -np.inf, self.high), start, np.inf)
         )
 
     def beside(self, low: Scalar, high: Scalar) -> Self:
-        """[low, high] and this window's part of it, along a new first axis.
+        """A density's whole support and this window's part of it, along a new first axis.
 
-        One rule then gives a density's norm, from index 0, and its nodes, from index -1.
+        One call of `panels` then gives both the nodes for the density's norm, at index 0 of that
+        axis, and the nodes inside the window, at index -1.
+
+        Args:
+            low: the lower end of the support.
+            high: the upper end of the support.
         """
         shape = np.broadcast_shapes(self.shape, np.shape(low), np.shape(high))
         covers = (self.low <= low) & (self.high >= high)
@@ -157,9 +197,13 @@ def _with_rank(ends: Values, rank: int) -> Values:
 class Part(Protocol):
     """A density of one or two variables that is right at any width, as it places its own nodes.
 
+    Any class with the two methods `__call__` and `rule` is one: it need not inherit from this.
+    Called with an array for each variable, it returns ln of the density.
+
     Give one wherever a `Population` takes a function. It depends on no other variable. Its nodes
     need resolve only the density itself and a smooth pdet: one or two dozen to a feature will do.
     Let them move with the parameters, and the gradient in every edge and width is right too.
+    docs/populations.md has an example.
 
     It may have an attribute `mass_limits`, (lowest, highest) in Msun or None for either: a term
     then refuses a `mass_range` that does not hold them.
@@ -169,4 +213,12 @@ class Part(Protocol):
         """ln of the density, for `Events`, `InjectionTerm` and mock catalogues."""
 
     def rule(self, window: Window) -> Rule:
-        """Nodes inside the window, with weights that sum to the probability there."""
+        """Nodes inside a window, with weights that sum to the probability there.
+
+        Args:
+            window: the `Window` of the first variable. Its `panels` makes nodes, and its `given`
+                is the window of any second variable.
+
+        Returns:
+            A `Rule`.
+        """

@@ -64,6 +64,13 @@ class PopulationKeywords(TypedDict, total=False):
 class Population:
     """The merger rate density of a population, over its total rate R(0) at redshift 0.
 
+    Give `masses` with any of `rate` and `spins`; or `joint`; or `mixture`::
+
+        Population(
+            masses=lambda m1, q: -2.35 * jnp.log(m1) + jnp.log(q),
+            rate=lambda z: 2.7 * jnp.log1p(z),
+        )
+
     Functions return logarithms, may return -inf, and get arrays that broadcast. `m1` is the heavier
     source-frame mass in Msun, `q` = m2 / m1, and `z` is the redshift. Nothing is normalised for
     you. Build a population inside the function that is traced: its parameters are closed over.
@@ -94,9 +101,13 @@ class Population:
         normalised: True says that `masses` and `spins` each integrate to 1 within the term's
             ranges. A feature too narrow for the term to find then shows in its error, as missing
             probability. It changes no value.
-        cos_inclination, sin_declination: ln of a density on [-1, 1] in that variable alone, for
-            the term of a model from `jaxpdet.detectors.oriented`. By default each is isotropic,
-            which is a density of 1/2.
+        cos_inclination: ln of a density in the cosine of the angle between the orbit's axis and
+            the line of sight, on [-1, 1]. It depends on nothing else, and needs the term of a
+            model from `jaxpdet.detectors.oriented`. By default it is isotropic: a density of 1/2.
+        sin_declination: the same, in the sine of the declination.
+
+    Raises:
+        InputError: if the keywords do not go together, or a function has the wrong arguments.
     """
 
     masses: Masses | None = None
@@ -147,10 +158,11 @@ class Population:
 
     @property
     def spin_coordinates(self) -> tuple[str, ...]:
-        """The spin columns that this is a density in.
+        """The names of the spin variables that this is a density in.
 
-        One of (), ("chi_eff",), ("chi_eff", "chi_p"), ("spin_1z", "spin_2z") and
-        ("a_1", "a_2", "cos_tilt_1", "cos_tilt_2").
+        One of `()`, `("chi_eff",)`, `("chi_eff", "chi_p")`, `("spin_1z", "spin_2z")` and
+        `("a_1", "a_2", "cos_tilt_1", "cos_tilt_2")`. A mixture whose populations differ in theirs
+        raises `InputError`.
         """
         if self.mixture is None:
             own = {name for factor in self._factors for name in factor.own} - set(CONDITIONS)
@@ -166,11 +178,19 @@ class Population:
     def log_density(self, rows: Mapping[str, Float[ArrayLike, " *rows"]]) -> Float[Array, " *rows"]:
         """ln p(m1, q) + ln R(z) / R(0) + ln p(spins), with no volume or time-dilation factor.
 
-        It is a density in m1 (Msun, source frame), q and `spin_coordinates`. `rows` holds
-        `mass_1_source` (the heavier), `mass_2_source`, `redshift` and the `spin_coordinates`, as
-        arrays that broadcast; other columns are ignored. The result has their shape. A density in
-        an angle needs the column `cos_inclination` or `declination`, and adds ln of its ratio to
-        the isotropic one.
+        It is a density in m1 (source frame, Msun), q and `spin_coordinates`. A density in an
+        angle adds ln of its ratio to the isotropic one.
+
+        Args:
+            rows: arrays that broadcast, by name: `mass_1_source` (the heavier) and
+                `mass_2_source` in Msun, `redshift`, and the `spin_coordinates`. A density in an
+                angle needs `cos_inclination` or `declination` (radians). Others are ignored.
+
+        Returns:
+            The log density, in the shape of the columns.
+
+        Raises:
+            InputError: if a column is missing, or if the population holds a point mass.
         """
         spins = self.spin_coordinates
         needed = ("mass_1_source", "mass_2_source", "redshift", *spins)

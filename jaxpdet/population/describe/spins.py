@@ -24,11 +24,15 @@ _NODES = 16
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ComponentSpins:
-    """Spin magnitudes that are independent of the tilts. Body 1 is the heavier.
+    """Spins by their magnitudes and their tilts, which are independent, for `spins=`.
 
-    Each is a log density, a part or a numpyro distribution. One of a single variable,
-    `lambda a: ...`, holds for each body independently. One of two is joint, and the name of its
-    second argument ends in 2: `lambda a_1, a_2: ...`. A function may then ask for `m1`, `q` or `z`.
+    A magnitude `a` is the dimensionless spin, from 0 to 1. A tilt is the angle between a spin and
+    the orbital angular momentum. Body 1 is the heavier.
+
+    Each attribute is a function that returns a log density, a `Part` or a numpyro distribution.
+    One of a single variable, `lambda a: ...`, holds for each body independently. One of two is
+    joint, and the name of its second argument ends in 2: `lambda a_1, a_2: ...`. A function may
+    then ask for `m1`, `q` or `z` by name, as `Population` describes.
 
     Attributes:
         magnitudes: ln p(a), or ln p(a_1, a_2), on [0, 1].
@@ -41,11 +45,12 @@ class ComponentSpins:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AlignedSpins:
-    """Spins along the orbital angular momentum, so that chi_p is 0. Body 1 is the heavier.
+    """Spins along the orbital angular momentum, for `spins=`. chi_p is then 0.
 
     Attributes:
-        components: ln p(spin_z) of each body, or ln p(spin_1z, spin_2z), on [-1, 1]. It is read
-            as an attribute of `ComponentSpins` is.
+        components: ln p(spin_z) of each body independently, or ln p(spin_1z, spin_2z) of both,
+            where body 1 is the heavier. Each is a dimensionless spin in [-1, 1], and is negative
+            if it points against the orbit. Give a function, a `Part` or a numpyro distribution.
     """
 
     components: Density
@@ -85,22 +90,35 @@ class _CutGaussian(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class GaussianChiEff:
-    """For `spins=`: a Gaussian in chi_eff, truncated to [-1, 1] and normalised there.
+    """A Gaussian in chi_eff, cut to [-1, 1] and normalised there, for `spins=`.
+
+    chi_eff is the mass-weighted mean of the two spins along the orbit. Call the model with
+    chi_eff for ln p(chi_eff).
+
+    Each parameter is one number, and may be traced; use `jax.vmap` for many sets of them. An
+    impossible one raises `InputError` when the model is used, or gives NaN if it is traced.
 
     Attributes:
-        mu: its centre, before truncation.
-        sigma: its standard deviation, likewise.
+        mu: the centre, before the cut.
+        sigma: the standard deviation, before the cut.
     """
 
     mu: ArrayLike
     sigma: ArrayLike
 
     def __call__(self, chi_eff: Float[ArrayLike, " *shape"]) -> Float[Array, " *shape"]:
-        """ln p(chi_eff)."""
+        """ln p(chi_eff), in the shape of the argument. It is -inf outside [-1, 1]."""
         return self._gaussian()(chi_eff)
 
     def rule(self, window: Window) -> Rule:
-        """Its own nodes: see `Part`."""
+        """Nodes and weights that integrate this density over a window. The term calls it for you.
+
+        Args:
+            window: the `Window` of chi_eff.
+
+        Returns:
+            A `Rule` in chi_eff.
+        """
         return self._gaussian().rule(window)
 
     def _gaussian(self) -> _CutGaussian:
@@ -112,12 +130,20 @@ class GaussianChiEff:
 class DefaultSpins(ComponentSpins):
     """The LVK's Default spin model of GWTC-3 (arXiv:2111.03634), for `spins=`.
 
+    It is a `ComponentSpins` in which each magnitude follows Beta(alpha_chi, beta_chi).
+
+    Each parameter is one number, and may be traced; use `jax.vmap` for many sets of them. An
+    impossible one raises `InputError` when the model is used, or gives NaN if it is traced.
+
     Attributes:
-        alpha_chi: both magnitudes follow Beta(alpha_chi, beta_chi), non-singular above 1.
-        beta_chi: see alpha_chi.
-        zeta: in this share of binaries both cos tilts follow a Gaussian about 1. In the rest both
-            are isotropic.
-        sigma_t: the standard deviation of that Gaussian, before truncation to [-1, 1].
+        alpha_chi: the first exponent of the Beta density. Below 1 that is infinite at a = 0.
+        beta_chi: the second exponent. Below 1 the density is infinite at a = 1.
+        zeta: in this share of binaries, the cosines of both tilts follow a Gaussian about 1. In
+            the rest both tilts are isotropic.
+        sigma_t: the standard deviation of that Gaussian, before it is cut to [-1, 1].
+        magnitudes: the density of one magnitude, made from the parameters. `magnitudes(a)` is
+            ln p(a).
+        tilts: the density of both tilts. `tilts(cos_tilt_1, cos_tilt_2)` is its logarithm.
     """
 
     alpha_chi: ArrayLike
@@ -139,12 +165,20 @@ class DefaultSpins(ComponentSpins):
 class GaussianSpins(ComponentSpins):
     """The LVK's default spin model of GWTC-4.0 (arXiv:2508.18083), for `spins=`.
 
+    It is a `ComponentSpins` in which each magnitude follows a Gaussian, cut to [0, 1].
+
+    Each parameter is one number, and may be traced; use `jax.vmap` for many sets of them. An
+    impossible one raises `InputError` when the model is used, or gives NaN if it is traced.
+
     Attributes:
-        mu_chi: each magnitude follows a Gaussian about this, cut to [0, 1].
+        mu_chi: the centre of the Gaussian of the magnitudes, before the cut.
         sigma_chi: its standard deviation, before the cut.
-        mu_t: the centre of a Gaussian in cos(tilt), cut to [-1, 1].
+        mu_t: the centre of a Gaussian in the cosine of a tilt, which is cut to [-1, 1].
         sigma_t: its standard deviation, before the cut.
         zeta: in this share of binaries both tilts follow it. In the rest both are isotropic.
+        magnitudes: the density of one magnitude, made from the parameters. `magnitudes(a)` is
+            ln p(a).
+        tilts: the density of both tilts. `tilts(cos_tilt_1, cos_tilt_2)` is its logarithm.
     """
 
     mu_chi: ArrayLike

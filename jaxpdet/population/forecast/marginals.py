@@ -29,14 +29,18 @@ _LOG_POINTS, _LOG_POINTS_OF_TOTAL = (11, 14), 16
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MarginalRates:
-    """The merger rate along each variable, for some draws of a population.
+    """The merger rate along each variable, before selection, for some draws of a population.
+
+    `PopulationPosterior.rates` makes it, and `jaxpdet.plots.population_bands` draws it.
 
     Attributes:
-        draws: which draws of the posterior were used.
-        redshift: at which the rates in masses and spins hold.
-        grids: values of `mass_1_source`, `mass_ratio`, `redshift` and the population's spins.
-        rates: dR / dx there, and for the redshift R(z), in Gpc^-3 yr^-1. Each is (draws, values).
-            A spin's is the mean over the cell around each value, as it may be singular or narrow.
+        draws: the indices of the draws of the posterior that were used, shape (draws,).
+        redshift: the redshift at which the rates in masses and spins hold.
+        grids: by name, the values of `mass_1_source` (Msun), `mass_ratio`, `redshift` and the
+            population's spins. Each has the shape (values,).
+        rates: by the same names, dR / dx there, in Gpc^-3 yr^-1 per unit of x; for the redshift,
+            R(z). Each has the shape (draws, values). A spin's is the mean over the cell around
+            each value, as it may be singular or narrow.
     """
 
     draws: NDArray[np.integer]

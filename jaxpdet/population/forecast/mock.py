@@ -43,8 +43,18 @@ def expected_count(
 ) -> Float[Array, " *rates"]:
     """The mean number of detections in the model's observing time: R(0) VT.
 
-    `local_rate` is R(z = 0) in Gpc^-3 yr^-1, and may be an array. The other arguments are those of
-    `SelectionTerm.log_vt`.
+    Args:
+        term: a `SelectionTerm`.
+        population: a `Population`.
+        local_rate: the merger rate R(z = 0) in Gpc^-3 yr^-1: a number, or an array.
+        **keywords: a population's keywords, and any cosmology, as for `SelectionTerm.log_vt`.
+
+    Returns:
+        The count, in the shape of `local_rate`. It has a gradient.
+
+    Raises:
+        InputError: if `local_rate` is negative or not finite, or if the term refuses the
+            population.
     """
     if not is_traced(local_rate) and not np.all(
         np.isfinite(local_rate) & (np.asarray(local_rate) >= 0)
@@ -69,8 +79,9 @@ def mock_catalog(
     Inside them it cannot raise: a catalogue that could not be drawn is all NaN.
 
     Args:
-        term: gives the model, the range of masses and redshifts, and the default cosmology.
-        population: a `Population`, or its keywords, with any cosmology, as for `log_vt`.
+        term: a `SelectionTerm`. It gives the model, the ranges, and the default cosmology.
+        population: a `Population`, or its keywords, with any cosmology, as for
+            `SelectionTerm.log_vt`.
         seed: a whole number or a JAX key. The same seed gives the same catalogue.
         local_rate: R(z = 0) in Gpc^-3 yr^-1, for a Poisson number of detections in the model's
             observing time.
@@ -80,9 +91,15 @@ def mock_catalog(
             `max_size`, the rows are a fair sample of the catalogue.
 
     Returns:
-        Columns of true values, with no measurement error: `mass_1_source` (the heavier),
-        `mass_2_source`, `mass_1_detector` and `mass_2_detector` in Msun, `redshift`,
-        `luminosity_distance` in Mpc, and the population's spin coordinates.
+        A dict of columns, each of the shape (detections,). They are true values, with no
+        measurement error: `mass_1_source` (the heavier), `mass_2_source`, `mass_1_detector` and
+        `mass_2_detector` in Msun, `redshift`, `luminosity_distance` in Mpc, and the population's
+        spin coordinates.
+
+    Raises:
+        InputError: unless just one of `local_rate` and `size` is given; or if the population has
+            a density in an angle, or a `size` is asked of one that cannot be detected.
+        ConvergenceError: if the population is too singular to draw from.
     """
     if not isinstance(term, SelectionTerm):
         raise InputError(f"Expected a SelectionTerm first; got {type(term).__name__}.")

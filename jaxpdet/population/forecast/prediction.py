@@ -260,19 +260,21 @@ def predict(
     keep_blank: bool = False,
     every_row: bool = False,
 ) -> NDArray[np.floating]:
-    """pdet of each row of a table, as a NumPy array of shape (rows,), in JAX's precision.
+    """The probability of detection, or the sensitive volume, of each binary in a table.
 
     Columns are recognised by their usual names, in Msun and Mpc unless the table states a unit. A
     row that its population-synthesis code does not count as a merger gets 0. A `JaxpdetWarning`
     says so, and when columns disagree, or over 1 % of the sum is from outside the fitted domain.
 
     Args:
+        model: a `Model`, as from `jaxpdet.load`.
         table: a dict of columns, a DataFrame, an astropy or Arrow table, an array, or the path of
             a text, HDF5, Parquet, FITS or npz file. It is not changed.
         quantity: "sensitive_volume" gives that of each row, in Gpc^3, in place of pdet.
         redshift: puts every binary there, whatever distance the table has. An array gives pdet
             over (binary, redshift), with the shape `(rows, *redshift.shape)`.
-        kappa, z_max: as for `sensitive_volume`.
+        kappa: for a volume, the rate grows as (1 + z)^kappa. By default it is constant.
+        z_max: for a volume, the redshift at which it ends, as for `sensitive_volume`.
         cosmology: by default that of the LVK injections.
         columns: the column, by name or by position from 0, of each quantity that does not have
             a usual name: `{"mass_1_source": "heavy", "redshift": 3}`. A quantity may end in
@@ -282,10 +284,17 @@ def predict(
             "isotropic" averages the result over the directions of spins of the table's magnitudes.
         key: the table to read in an HDF5, FITS or npz file that holds several.
         encoding: that of a text file which is not UTF-8 and has no byte-order mark.
-        devices: as for `batch_pdet`.
+        devices: "all", or a list of JAX devices, to share the rows among.
         progress: show a bar on standard error.
         keep_blank: give NaN for a row with a blank cell, which is otherwise an error.
         every_row: take every row for a merger, whatever the table says of it.
+
+    Returns:
+        A NumPy array of the shape (rows,), in JAX's precision.
+
+    Raises:
+        InputError: if a column is missing or ambiguous, or a cell is blank or impossible.
+            docs/tables.md lists the names that are known.
     """
     request = Request(
         model=model,

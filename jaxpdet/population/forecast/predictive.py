@@ -28,14 +28,16 @@ _REFERENCE = 4  # catalogues, that stand for the distribution of the detections
 class PredictiveCheck:
     """For some draws of a population, the events as it reads them and a catalogue that it predicts.
 
-    The columns are true values: `mass_1_source`, `mass_ratio`, `redshift` and the population's
-    spins, with the `chi_eff` and `chi_p` that those imply. A spin that is hardly measured follows
-    the population in both, so its check has little power.
+    `PopulationPosterior.predictive_check` makes it. The columns are true values: `mass_1_source`
+    (Msun), `mass_ratio`, `redshift` and the population's spins, with the `chi_eff` and `chi_p` that
+    those imply. A spin that is hardly measured follows the population in both, so its check has
+    little power.
 
     Attributes:
-        draws: which draws of the posterior were used.
-        observed: one sample of each event, from its posterior under each draw.
-        predicted: as many simulated detections.
+        draws: the indices of the draws of the posterior that were used, shape (draws,).
+        observed: by column, one sample of each event from its posterior under each draw, shape
+            (draws, events).
+        predicted: by column, as many simulated detections, in the same shape.
         p_values: for each column, the share of draws in which the predicted catalogue lies further
             from the distribution of detections than the observed one, by Kolmogorov's distance.
             Near 0, the model does not fit.

@@ -99,21 +99,30 @@ def sensitive_volume(
     cosmology: Cosmology | None = None,
     **spins: ArrayLike,
 ) -> Array:
-    """The integral of pdet (1 + z)^(kappa - 1) dVc from 0 to `z_max`, in Gpc^3.
+    """The volume within which the searches find a binary of given masses and spins, in Gpc^3.
 
+    It is the integral of pdet (1 + z)^(kappa - 1) over comoving volume, from z = 0 to `z_max`.
     Binaries that merge at R (1 + z)^kappa per Gpc^3 and source-frame year give
     R * volume * `model.observing_time` detections. Arguments broadcast and may be traced; the
-    result has their shape and precision. Each binary takes 128 values of pdet: for millions of
+    result has their precision. Each binary takes 128 values of pdet: for millions of
     them, use `jaxpdet.predict`, which works in chunks. A call that is not traced warns if over
     5 % of any volume comes from outside the fitted domain.
 
     Args:
-        mass_1_source, mass_2_source: source-frame masses in Msun, in either order.
-        kappa: 0 is a rate that is constant per comoving volume.
+        model: a `Model`, as from `jaxpdet.load`.
+        mass_1_source: the source-frame mass of one body, in Msun.
+        mass_2_source: that of the other, which may be the heavier.
+        kappa: the rate grows as (1 + z)^kappa. With 0 it is constant per comoving volume.
         z_max: by default 3, or the greatest redshift of the model's domain if that is more. It is
             50 for a model that includes a simulated network.
         cosmology: by default that of the LVK injections.
-        spins: as for `Model.pdet`. Without any, the binary does not spin.
+        **spins: as for `Model.pdet`. Without any, the binary does not spin.
+
+    Returns:
+        The volume, in the shape that the arguments broadcast to.
+
+    Raises:
+        InputError: if a value is impossible, or a distance or a detector-frame mass is given.
     """
     if misplaced := sorted(spins.keys() & {*inputs.DISTANCES, *inputs.DETECTOR_MASSES}):
         raise InputError(

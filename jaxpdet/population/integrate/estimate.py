@@ -42,7 +42,8 @@ _SLOPPY_NORM = 1e-3
 class Estimate(NamedTuple):
     """ln VT, and how far it can be trusted. Only `log_vt` has a gradient.
 
-    Under jit, a field that is never used costs no time.
+    `SelectionTerm.estimate` returns it. Each field is a scalar. Under jit, a field that is never
+    used costs no time.
 
     Attributes:
         log_vt: ln of VT in Gpc^3 yr.

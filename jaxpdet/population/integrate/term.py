@@ -37,21 +37,30 @@ _FINEST = {"m1": 32, "q": 16, "z": 16, "spins": 8, "pdet": 3}
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class SelectionTerm:
-    """VT = T * integral of pdet p(m1, q) p(spins) R(z) / R(0) dVc/dz / (1 + z), in Gpc^3 yr.
+    """The selection term: how much of a population the searches detect, as a volume-time VT.
+
+    VT is in Gpc^3 yr. If binaries merge at R(0) per Gpc^3 and year at redshift 0, then R(0) VT
+    detections are expected. With T the model's observing time::
+
+        VT = T * integral of pdet p(m1, q) p(spins) R(z) / R(0) dVc/dz / (1 + z)
 
     Build it once, outside the function that is sampled: it keeps a table of pdet. It follows the
-    precision of each call, and its methods pass through jit, vmap and grad.
+    precision of each call, and its methods pass through jit, vmap and grad. A call is "traced"
+    inside those. docs/selection-term.md has examples.
 
     Attributes:
-        model: the detection probability, with its observing time.
+        model: a `Model`: the detection probability, with its observing time.
         mass_range: (lowest, highest) source-frame mass of either body, in Msun.
         z_max: the redshift at which the population ends.
-        cosmology: for calls that give none. By default that of the LVK injections.
+        cosmology: a `Cosmology`, for calls that give none. By default that of the LVK injections.
         resolution: a factor on the number of nodes, or a dict of factors for any of "m1", "q", "z",
             "spins" and "pdet" (the table). `refined` chooses them for you.
         check: whether a `log_vt` that is not traced warns of a large quadrature error, of a
             population that reaches beyond `mass_range`, and of more than 5 % of VT from outside
             the fitted domain. A traced call cannot warn: `estimate` gives the same as numbers.
+
+    Raises:
+        InputError: if `mass_range`, `z_max` or `resolution` is traced, or is not positive.
     """
 
     model: Model
@@ -82,12 +91,12 @@ class SelectionTerm:
         perturbation: Float[ArrayLike, " modes"] | None = None,
         **keywords: Unpack[TermKeywords],
     ) -> Float[Array, ""]:
-        """ln of VT in Gpc^3 yr, a scalar: R(0) VT detections are expected.
+        """ln of a population's VT in Gpc^3 yr. If it is not traced, it warns as `check` says.
 
         Args:
             population: a `Population`. Or give its keywords: `masses`, `rate`, `spins`, `joint`,
-                `mixture`, `m_min`, `m_max`, `edges` and `normalised`. A traced `m_min` or `m_max`
-                that leaves `mass_range` gives NaN.
+                `mixture`, `m_min`, `m_max`, `edges`, `normalised`, `cos_inclination` and
+                `sin_declination`.
             perturbation: one number for each of `model.uncertainty.modes`. The result is that of
                 `model.perturbed(perturbation)`, to first order; standard normal numbers carry the
                 uncertainty of the fit.
@@ -96,6 +105,14 @@ class SelectionTerm:
                 Mpc. The volume must be named too, by `cosmology` or by the next argument.
             differential_comoving_volume: a function of z that gives dVc/dz over the whole sky,
                 in Gpc^3.
+
+        Returns:
+            ln VT, a scalar. It is -inf if nothing can be detected. Traced code cannot raise, so
+            there an impossible parameter, such as an `m_min` below `mass_range`, gives NaN.
+
+        Raises:
+            InputError: if the population is malformed, if its limits of mass leave `mass_range`,
+                or if one of its functions returns NaN or +inf.
         """
         assessment = self._assess(population, keywords, perturbation)
         if self.check and not is_traced(assessment.log_vt):
@@ -112,14 +129,29 @@ class SelectionTerm:
         """`log_vt` with its error, and with what it extrapolates or cuts off, under jit too.
 
         It never warns. Give it to `selection_factor`, and a run can be audited afterwards.
-        Arguments as for `log_vt`.
+
+        Args:
+            population: a `Population`, as for `log_vt`.
+            perturbation: of the fit, as for `log_vt`.
+            **keywords: a population's keywords, and any cosmology, as for `log_vt`.
+
+        Returns:
+            An `Estimate`, whose fields are scalars.
         """
         return self._assess(population, keywords, perturbation).estimate()
 
     def quadrature_error(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> Float[Array, ""]:
-        """The `error` of `estimate`, alone. Arguments as for `log_vt`."""
+        """The numerical error of `log_vt`, estimated on the high side: the `error` of `estimate`.
+
+        Args:
+            population: a `Population`, as for `log_vt`.
+            **keywords: its keywords in its place, and any cosmology, as for `log_vt`.
+
+        Returns:
+            A scalar, with no gradient. It leaves out the error of the fit: see `log_vt_variance`.
+        """
         return self._assess(population, keywords).error()
 
     def refined(
@@ -129,10 +161,22 @@ class SelectionTerm:
         tolerance: float = checks.TOLERANCE,
         **keywords: Unpack[TermKeywords],
     ) -> Self:
-        """A term whose `quadrature_error` for this population is within `tolerance`.
+        """A term with enough nodes for this population.
 
-        It is for a plain function whose error is too large, as an audit may show. The population
-        cannot be traced. Raises `ConvergenceError` if no affordable grid will do.
+        It is for a plain function whose error is too large, as an audit may show. Call it outside
+        jit and grad.
+
+        Args:
+            population: a `Population`, as for `log_vt`.
+            tolerance: the largest `quadrature_error` to accept, in ln VT.
+            **keywords: a population's keywords, and any cosmology, as for `log_vt`.
+
+        Returns:
+            A `SelectionTerm` with a higher `resolution`, or this one if it is good enough.
+
+        Raises:
+            ConvergenceError: if no affordable grid will do, as for a jump that is not declared.
+            InputError: if the population is traced.
         """
         if not is_positive(tolerance):
             raise InputError(f"tolerance must be a positive number; got {tolerance!r}.")
@@ -161,19 +205,36 @@ class SelectionTerm:
     def outside_domain_fraction(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> Array:
-        """The share of VT from outside `model.domain`, to about 0.01. Arguments as for `log_vt`.
+        """The share of VT from outside `model.domain`, where pdet is an extrapolation.
 
         The domain's range of chi_eff is applied only to populations that are given in chi_eff.
+
+        Args:
+            population: a `Population`, as for `log_vt`.
+            **keywords: its keywords in its place, and any cosmology, as for `log_vt`.
+
+        Returns:
+            A scalar from 0 to 1, good to about 0.01.
         """
         return self._assess(population, keywords).outside_domain()
 
     def log_vt_variance(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> Array:
-        """The variance of ln VT under the covariance of the fit. Arguments as for `log_vt`.
+        """The variance of ln VT that comes from the uncertainty of the fit.
 
-        That of VT is VT^2 times this. The error is nearly the same for like populations, so most
-        of it moves the rate and not the shape.
+        The error is nearly the same for like populations, so most of it moves the rate and not
+        the shape.
+
+        Args:
+            population: a `Population`, as for `log_vt`.
+            **keywords: its keywords in its place, and any cosmology, as for `log_vt`.
+
+        Returns:
+            A scalar. The variance of VT itself is VT^2 times this.
+
+        Raises:
+            InputError: if the model has no covariance.
         """
         binaries, universe = read_arguments(population, keywords, self.cosmology)
 
@@ -197,21 +258,29 @@ class SelectionTerm:
         rate: Density | None = None,
         spins: Spins | None = None,
     ) -> Floats:
-        """The VT of each bin in Gpc^3 yr, to compute once: sum(rates * VT) detections are expected.
+        """The VT of each bin of a grid, for a model whose parameters are the rates of the bins.
 
-        A bin's rate counts all its mergers, in Gpc^-3 yr^-1; it is not a density. A bin holds only
-        binaries with m2 <= m1 inside `mass_range`, and one with none has a VT of 0. Nothing may be
-        traced. The result is float64, with an axis for each set of edges, in the order below.
+        Compute it once: `sum(rates * VT)` detections are then expected. A bin's rate counts all
+        its mergers, in Gpc^-3 yr^-1; it is not a density. A bin holds only binaries with
+        m2 <= m1 inside `mass_range`. Each set of edges is a rising array. Nothing may be traced.
 
         Args:
-            mass_1_source: rising bin edges of the heavier mass, in Msun.
-            mass_2_source, mass_ratio: the edges of one of these.
-            redshift: edges. Without them, one shell reaches `z_max`.
-            chi_eff: edges, in place of `spins`. chi_eff is uniform within a bin.
+            mass_1_source: the edges of the heavier mass, in the source frame, in Msun.
+            mass_2_source: the edges of the lighter mass, likewise.
+            mass_ratio: the edges of m2 / m1, in place of `mass_2_source`.
+            redshift: the edges of redshift. Without them, one shell reaches `z_max`.
+            chi_eff: the edges of chi_eff, in place of `spins`. It is uniform within a bin.
             masses: a smooth ln p(m1, q) that spreads mergers within each bin; its norm does not
                 matter. By default they are uniform in the two binned variables.
-            rate: as for `log_vt`. It multiplies the rates of the bins.
-            spins: as for `log_vt`.
+            rate: ln R(z) / R(0), as for a `Population`. It multiplies the rates of the bins.
+            spins: a density of spins, as for a `Population`.
+
+        Returns:
+            VT in Gpc^3 yr, as a NumPy float64 array with an axis for each set of edges, in the
+            order above. A bin that holds no binary has 0.
+
+        Raises:
+            InputError: if edges do not rise, or leave `mass_range` or `z_max`.
         """
         edges = {
             "mass_1_source": mass_1_source,
@@ -235,14 +304,22 @@ class SelectionTerm:
         """ln VT in Gpc^3 yr of weighted samples, from a simulation or a flow. All may be traced.
 
         Args:
-            samples: columns `mass_1_source` and `mass_2_source` (Msun, either order, not bound by
-                `mass_range`) and spins as for `Model.pdet`. Each is integrated to `z_max`, unless
-                there is a `redshift` column.
+            samples: a dict of columns, each of the shape (N,): `mass_1_source` and `mass_2_source`
+                (Msun, in either order, not bound by `mass_range`), and spins as for `Model.pdet`.
+                Each sample is integrated to `z_max`, unless there is a `redshift` column.
             weights: each sample's share of the population, 1 / N by default; they are not
                 normalised for you. With a `redshift` column they are required: p(masses, spins)
                 R(z) / R(0), over N times the density that the samples were drawn from.
-            rate: ln R(z) / R(0), which multiplies the weights.
-            cosmology, luminosity_distance, differential_comoving_volume: as for `log_vt`.
+            rate: a function of z that gives ln R(z) / R(0), which multiplies the weights.
+            cosmology: a `Cosmology`, in place of the term's.
+            luminosity_distance: a function of z, in Mpc, as for `log_vt`.
+            differential_comoving_volume: a function of z, in Gpc^3, as for `log_vt`.
+
+        Returns:
+            ln VT, a scalar.
+
+        Raises:
+            InputError: if a column is missing or impossible, or a weight is negative.
         """
         replacements = cosmology, luminosity_distance, differential_comoving_volume
         universe = as_universe(self.cosmology, *replacements)

@@ -32,13 +32,15 @@ _LAYOUTS = [
 
 
 class EventsEstimate(NamedTuple):
-    """The sums over posterior samples, and their Monte Carlo noise.
+    """The sums over posterior samples, and their Monte Carlo noise, from `Events.estimate`.
+
+    A sample's weight w is the population's density there over the prior's.
 
     Attributes:
-        log_likelihood: the sum of `per_event`.
+        log_likelihood: the sum of `per_event`, a scalar.
         variance: of `log_likelihood`, for independent samples. Keep it well below 1.
-        per_event: ln of the mean over each event's samples, shape (events,).
-        n_eff: (sum w)^2 / sum w^2 of each event's weights, shape (events,).
+        per_event: ln of the mean weight of each event's samples, shape (events,).
+        n_eff: each event's effective number of samples, (sum w)^2 / sum w^2, shape (events,).
     """
 
     log_likelihood: Array
@@ -66,11 +68,13 @@ class Events:
               normalisation only shifts the likelihood by a constant.
 
             An event that is measured exactly is one sample, with a `log_prior` of 0.
-        mass_range, z_max: the population ends there. A `Likelihood` takes them from its selection
-            term; without one, give that term's here.
+        mass_range: (lowest, highest) source-frame mass of either body, in Msun. The population
+            ends there. A `Likelihood` takes it from its selection term; without one, give that
+            term's here.
+        z_max: the redshift at which the population ends, likewise.
         cosmology: what relates the samples' redshifts and distances, and the default for a
             likelihood. By default that of the LVK injections.
-        prior_spins: the law of each body's spin in the prior, or a pair of laws, or a dict of
+        prior_spins: the `SpinLaw` of each body's spin in the prior, or a pair, or a dict of
             either by event. Needed only for a population in fewer spin coordinates than the
             samples have. Those that it leaves open then follow this law.
         devices: "all", or a list of JAX devices, to share the samples among.
@@ -78,6 +82,9 @@ class Events:
     Attributes:
         names: of the events, in order. Those of a list are their positions.
         assumptions: for each event that `read_events` read, what it took from where.
+
+    Raises:
+        InputError: if an event has other columns, or an impossible value. It names the event.
     """
 
     assumptions: Mapping[str, str] = ReadOnly({})
@@ -136,7 +143,16 @@ class Events:
     def estimate(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> EventsEstimate:
-        """`log_likelihood` with its variance, and each event's share and effective samples."""
+        """`log_likelihood` with its variance, and each event's share and effective samples.
+
+        Args:
+            population: a `Population`.
+            **keywords: its keywords in its place, and any cosmology, as for
+                `SelectionTerm.log_vt`.
+
+        Returns:
+            An `EventsEstimate`.
+        """
         per_event, squares = self._importance.log_sums(population, keywords, self._groups)
         variance = jnp.maximum(squares - 1 / self._lengths, 0).sum()
         return EventsEstimate(per_event.sum(), variance, per_event, 1 / squares)
@@ -144,12 +160,25 @@ class Events:
     def log_likelihood(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> Array:
-        """The sum over events of ln mean[density (dVc/dz) / (1 + z) / prior], with Vc in Gpc^3.
+        """The events' half of the log-likelihood of a population.
 
-        For N events the whole log-likelihood is this + N ln R(0) - R(0) VT. It takes a population
-        and a cosmology as `SelectionTerm.log_vt` does: give both the same. Another cosmology keeps
-        each sample's detector-frame masses and luminosity distance. If it is not traced, it warns
-        of any event that has no sample inside the population.
+        It is the sum over events of ln mean[density (dVc/dz) / (1 + z) / prior], with the comoving
+        volume Vc in Gpc^3. For N events the whole log-likelihood is this + N ln R(0) - R(0) VT, as
+        `Likelihood` computes it. Give the selection term the same population and cosmology.
+        Another cosmology keeps each sample's detector-frame masses and luminosity distance.
+
+        Args:
+            population: a `Population`.
+            **keywords: its keywords in its place, and any cosmology, as for
+                `SelectionTerm.log_vt`.
+
+        Returns:
+            A scalar. It is -inf if an event has no sample inside the population, and a call that
+            is not traced then warns.
+
+        Raises:
+            InputError: if the samples' spins cannot be converted to the population's, or if the
+                population holds a point mass.
         """
         estimate = self.estimate(population, **keywords)
         self._warn_of_empty(estimate)

@@ -21,14 +21,15 @@ from jaxpdet.population.reweight.induced_spins import spin_laws
 
 
 class InjectionEstimate(NamedTuple):
-    """A sum over injections and its Monte Carlo noise.
+    """A sum over injections and its Monte Carlo noise, from `InjectionTerm.estimate`.
 
     Attributes:
         log_vt: ln of VT in Gpc^3 yr.
         log_vt_variance: Var(ln VT). Var(VT) is VT^2 times this. The share of the selection term in
             Var(ln L) is this times the square of the number of events: the number observed if the
             rate is marginalised, and the number expected if it is sampled.
-        n_eff: VT^2 / Var(VT). It is customary to ask for four times the number of events.
+        n_eff: the effective number of injections, VT^2 / Var(VT). It is customary to ask for four
+            times the number of events.
     """
 
     log_vt: Array
@@ -43,12 +44,17 @@ class InjectionTerm:
     masses, spins or redshifts is left out, and its variance does not show that.
 
     Args:
-        campaign: with its `log_draw_density`. Its weights are applied.
-        mass_range, z_max: the population ends there. By default, where the draws do.
-        draw_spins: the law of each body's spin, or a pair of laws. Needed only for a population in
+        campaign: a `Campaign`, with its `log_draw_density`. Its weights are applied.
+        mass_range: (lowest, highest) source-frame mass of either body, in Msun. The population
+            ends there. By default, where the draws do.
+        z_max: the redshift at which the population ends, likewise.
+        draw_spins: the `SpinLaw` of each body's spin, or a pair. Needed only for a population in
             fewer spin coordinates than the rows have, when the campaign has no `DrawLaw`. The spin
             coordinates that the population leaves open then follow that law.
         devices: "all", or a list of JAX devices, to share the rows among.
+
+    Raises:
+        InputError: if the campaign has no `log_draw_density`, or drew its spins from another law.
     """
 
     _drawn_z_max = math.inf  # unless the campaign has a draw law
@@ -95,7 +101,16 @@ class InjectionTerm:
     def estimate(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> InjectionEstimate:
-        """`log_vt` with its variance and effective number of injections."""
+        """`log_vt` with its variance and effective number of injections.
+
+        Args:
+            population: a `Population`.
+            **keywords: its keywords in its place, and any cosmology, as for
+                `SelectionTerm.log_vt`.
+
+        Returns:
+            An `InjectionEstimate`, whose fields are scalars.
+        """
         groups = np.zeros(len(self._importance._log_density), int)
         log_sum, squares = self._importance.log_sums(population, keywords, groups)
         variance = jnp.maximum(squares[0] - 1 / self._total, 0)
@@ -104,9 +119,21 @@ class InjectionTerm:
     def log_vt(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
     ) -> Array:
-        """ln of VT in Gpc^3 yr. It takes a population and a cosmology as `SelectionTerm` does.
+        """ln of a population's VT in Gpc^3 yr.
 
         A sum over rows is a staircase in a sharp edge, so the gradient there misses the edge.
+
+        Args:
+            population: a `Population`.
+            **keywords: its keywords in its place, and any cosmology, as for
+                `SelectionTerm.log_vt`.
+
+        Returns:
+            A scalar. It is -inf if no injection lies inside the population.
+
+        Raises:
+            InputError: if the injections' spins cannot be converted to the population's, or if
+                the population holds a point mass.
         """
         return self.estimate(population, **keywords).log_vt
 

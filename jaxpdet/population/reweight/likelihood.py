@@ -23,13 +23,13 @@ Half = TypeVar("Half", Events, InjectionTerm)
 
 
 class LikelihoodEstimate(NamedTuple):
-    """ln L, and what it is made of.
+    """The log-likelihood ln L, and what it is made of, from `Likelihood.estimate`.
 
     Attributes:
-        log_likelihood: before any cut on the variance.
+        log_likelihood: ln L, a scalar, before any cut on the variance.
         variance: the Monte Carlo variance of ln L, from the events' samples and any injections.
-        events: the estimate of that half.
-        selection: the estimate of the selection term.
+        events: the `EventsEstimate` of that half.
+        selection: the `Estimate` or `InjectionEstimate` of the selection term.
     """
 
     log_likelihood: Array
@@ -42,19 +42,25 @@ class LikelihoodEstimate(NamedTuple):
 class Likelihood:
     """The likelihood of a population, given the detected events and their selection.
 
-    Both halves end at one `mass_range` and one `z_max`. A half that names none takes the other's,
-    and limits or cosmologies that differ are refused. So is an event with no sample within them.
+    It has two halves, the events and the selection term. Both end at one `mass_range` and one
+    `z_max`: a half that names none takes the other's. docs/numpyro.md shows how to sample it.
 
     Args:
-        events: their posterior samples.
+        events: the posterior samples, as `Events` or from `read_events`.
         term: a `SelectionTerm`, or an `InjectionTerm`.
         max_variance: the LVK's cut, which is 1 in GWTC-4.0. A population whose ln L has a larger
             Monte Carlo variance is excluded. By default nothing is.
 
     Attributes:
-        events, term: the halves, with the limits that they share.
-        mass_range, z_max: those limits.
+        events: that half, with the shared limits.
+        term: the other half, with the shared limits.
+        mass_range: (lowest, highest) source-frame mass of either body, in Msun.
+        z_max: the redshift at which the population ends.
         cosmology: for calls that give none.
+
+    Raises:
+        InputError: if the halves differ in their limits or cosmology, if neither has limits, or
+            if an event has no sample within them.
     """
 
     def __init__(
@@ -101,7 +107,17 @@ class Likelihood:
         perturbation: ArrayLike | None = None,
         **keywords: Unpack[TermKeywords],
     ) -> LikelihoodEstimate:
-        """ln L before any cut, with its variance and both halves. Arguments as below."""
+        """ln L before any cut, with its variance and both halves. It never warns.
+
+        Args:
+            population: a `Population`.
+            local_rate: R(z = 0) in Gpc^-3 yr^-1, as for `log_likelihood`.
+            perturbation: of the fit, as for `SelectionTerm.log_vt`.
+            **keywords: a population's keywords, and any cosmology, as for `SelectionTerm.log_vt`.
+
+        Returns:
+            A `LikelihoodEstimate`.
+        """
         more: dict[str, Any] = {} if perturbation is None else {"perturbation": perturbation}
         if more and isinstance(self.term, InjectionTerm):
             raise InputError("A perturbation is of a fit, and an InjectionTerm has none.")
@@ -132,6 +148,13 @@ class Likelihood:
             local_rate: R(z = 0) in Gpc^-3 yr^-1, or 1 if the population holds its rates. With None
                 the rate is marginalised under a log-uniform prior.
             perturbation: of the fit's coefficients, as for `SelectionTerm.log_vt`.
+
+        Returns:
+            ln L, a scalar.
+
+        Raises:
+            InputError: if `local_rate` is not one positive number, or if an `InjectionTerm` is
+                given a perturbation; and for whatever either half refuses.
         """
         estimate = self.estimate(
             population, local_rate=local_rate, perturbation=perturbation, **keywords

@@ -84,8 +84,18 @@ def read_events(
             analyses can be mixed. "none" leaves spins out, so that each follows its event's prior.
         max_samples: of an event that has more, so many are drawn at random. By default all count.
         seed: of that draw.
-        mass_range, z_max, cosmology, devices: as for `Events`.
+        mass_range: (lowest, highest) source-frame mass in Msun, as for `Events`.
+        z_max: the redshift at which the population ends, as for `Events`.
+        cosmology: that of the population, as for `Events`.
+        devices: "all", or a list of JAX devices, to share the samples among.
         quiet: True does not print the `assumptions` of each event to standard error.
+
+    Returns:
+        `Events`, whose `assumptions` say what was taken from where.
+
+    Raises:
+        InputError: if a file cannot be read, if its prior is not known or is not the one given,
+            if two files are of one event, or if the events differ in their spin coordinates.
     """
     if max_samples is not None and not (is_positive(max_samples) and max_samples % 1 == 0):
         raise InputError(f"max_samples must be a positive whole number; got {max_samples!r}.")
