@@ -1,15 +1,18 @@
 """The GWTC-4.0 default population: draws from its prior, and its ln VT with none of our code."""
 
-import jax
+from functools import cache
+
 import numpy as np
 from scipy import special, stats
 
 from jaxpdet import Population
 from jaxpdet.population import BrokenPowerLawTwoPeaks, GaussianSpins, PowerLawRate
-from tests.population.brute_force import LVK, rule
+from tests.population.brute_force import LVK, pdet, rule
 
 BOX = {"mass_range": (2.0, 300.0), "z_max": 1.9}
 SPIN_NAMES = ("mu_chi", "sigma_chi", "mu_t", "sigma_t", "zeta")
+_SETS, _REDSHIFTS = 8, 8  # sets of nodes in z, and nodes in each
+_KNEE = 0.15  # nodes are even in z below it, and in ln z above
 # The LVK's uniform priors (arXiv:2508.18083). m2_low < m1_low, and the lambdas are Dirichlet.
 PRIORS = {
     "alpha_1": (-4.0, 12.0),
@@ -91,40 +94,50 @@ def secondary_nodes(p, m1, only_widths=False):
     return widths if only_widths else (m2, weights / weights.sum(axis=1, keepdims=True))
 
 
-def log_vt(model, p, cosmology=LVK, z_max=1.9, power=14):
-    """A plain sum over masses and redshift, times a Sobol mean of what the spins change."""
+@cache
+def _sobol(power):
+    return stats.qmc.Sobol(6, seed=1).random_base2(power).T
+
+
+def _cut_gaussian_quantiles(u, mean, width, low, high):
+    """For a mean between the ends. SciPy's own takes ten times as long."""
+    start, end = special.ndtr((np.array([low, high]) - mean) / width)
+    return np.clip(mean + width * special.ndtri(start + (end - start) * u), low, high)
+
+
+def log_vt(model, p, cosmology=LVK, z_max=1.9, power=16):
+    """A plain sum over masses of a rough guide to VT, times a Sobol mean of VT over that guide.
+
+    Each Sobol point has masses, spins, and one of several interleaved sets of redshifts, which
+    together are one long Gauss rule.
+    """
     m1, first = primary_nodes(p)
     m2, second = secondary_nodes(p, m1)
     m1, m2, weights = np.repeat(m1, m2.shape[1]), m2.ravel(), (first[:, None] * second).ravel()
-    z, shells = rule(z_max * np.array([0, 0.03, 0.1, 0.25, 0.55, 1]), 8)
-    shells *= 4e-9 * np.pi * cosmology.differential_comoving_volume(z).value
-    shells *= model.observing_time * (1 + z) ** (p["kappa"] - 1)
+    steps, widths = rule([0.0, np.log1p(z_max / _KNEE)], _SETS * _REDSHIFTS)
+    z = _KNEE * np.expm1(steps)
+    shells = widths * (z + _KNEE) * 4e-9 * np.pi * cosmology.differential_comoving_volume(z).value
+    shells *= _SETS * model.observing_time * (1 + z) ** (p["kappa"] - 1)
     distance = cosmology.luminosity_distance(z).value
 
-    def volumes(heavier, lighter, **spins):
-        size = -(-len(heavier) // 2**14) * 2**14  # few shapes, so few compilations
-        heavier, lighter = (np.resize(mass, size)[:, None] * (1 + z) for mass in (heavier, lighter))
-        with jax.enable_x64(True):
-            pdet = model.pdet(
-                mass_1_detector=heavier,
-                mass_2_detector=lighter,
-                luminosity_distance=distance,
-                **({name: np.reshape(x, (-1, 1)) for name, x in spins.items()}),
-            )
-        return np.asarray(pdet) @ shells
+    def volumes(heavier, lighter, chosen, **spins):
+        at = _SETS * np.arange(_REDSHIFTS)[:, None] + chosen
+        masses = heavier * (1 + z[at]), lighter * (1 + z[at])
+        return (pdet(model, *masses, distance[at], **spins) * shells[at]).sum(axis=0)
 
     # Any guide will do. One that allows for large spins keeps the ratio below from wild values.
-    trials = [{"chi_eff": x * p["mu_chi"], "chi_p": 0.6 * p["mu_chi"]} for x in (0, 0.7)]
-    guide = sum(volumes(m1, m2, **spins) for spins in trials)[: len(m1)]
+    guide = sum(
+        volumes(m1, m2, chosen, chi_eff=x * p["mu_chi"], chi_p=0.6 * p["mu_chi"])
+        for x, chosen in ((0, _SETS // 4), (0.7, 3 * _SETS // 4))
+    )
     order = np.lexsort((m2 / m1, np.floor(3 * np.log(m1))))  # so that neighbours are alike
     m1, m2, weights, guide = m1[order], m2[order], weights[order], guide[order]
-    below = np.cumsum(weights * guide)
-    u = stats.qmc.Sobol(5, seed=1).random_base2(power).T
-    index = np.searchsorted(below, u[0] * below[-1])
-    a_1, a_2 = _cut_gaussian(p["mu_chi"], p["sigma_chi"], 0, 1).ppf(u[1:3])
+    below, u = np.cumsum(weights * guide), _sobol(power)
+    index, chosen = np.searchsorted(below, u[0] * below[-1]), (u[5] * _SETS).astype(int)
+    a_1, a_2 = _cut_gaussian_quantiles(u[1:3], p["mu_chi"], p["sigma_chi"], 0, 1)
+    peaked = _cut_gaussian_quantiles(u[3:5], p["mu_t"], p["sigma_t"], -1, 1)
     gain = 0.0
-    peaked = _cut_gaussian(p["mu_t"], p["sigma_t"], -1, 1).ppf(u[3:])
-    for share, tilts in ((p["zeta"], peaked), (1 - p["zeta"], 2 * u[3:] - 1)):
+    for share, tilts in ((p["zeta"], peaked), (1 - p["zeta"], 2 * u[3:5] - 1)):
         spins = {"a_1": a_1, "a_2": a_2, "cos_tilt_1": tilts[0], "cos_tilt_2": tilts[1]}
-        gain += share * np.mean(volumes(m1[index], m2[index], **spins) / guide[index])
+        gain += share * np.mean(volumes(m1[index], m2[index], chosen, **spins) / guide[index])
     return np.log(below[-1] * gain)

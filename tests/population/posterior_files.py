@@ -1,9 +1,11 @@
 """Posterior files as bilby and PESummary write them. The samples are draws from the prior."""
 
+import copy
 import logging
 import warnings
 from functools import cache
 
+import h5py
 import numpy as np
 import pandas as pd
 from scipy.integrate import quad
@@ -89,11 +91,18 @@ SPINS = {
 
 
 @cache
+def spin_priors(kind):
+    return SPINS[kind]()  # bilby takes seconds to tabulate some
+
+
+@cache
 def result(distance="euclidean", masses="lvk", spins="isotropic", count=500, is_converted=True):
     """A bilby result. `is_converted` adds the columns that bilby derives."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        priors = gw.BBHPriorDict(DISTANCES[distance]() | MASSES[masses]() | SPINS[spins]())
+        priors = gw.BBHPriorDict(
+            DISTANCES[distance]() | MASSES[masses]() | copy.deepcopy(spin_priors(spins))
+        )
         bilby.core.utils.random.seed(1)
         sampled = [name for name, prior in priors.items() if not isinstance(prior, core.Constraint)]
         samples = priors.sample_subset(sampled, size=count)
@@ -119,6 +128,26 @@ def write_bilby(path, of=None):
     return path
 
 
+def write_long_bilby(path, of):
+    """bilby writes HDF5 one number at a time. So it writes a few rows, and the rest are put in."""
+    short = copy.copy(of)
+    short.posterior = of.posterior[:10]
+    with h5py.File(write_bilby(path, short), "a") as file:
+        for name, column in of.posterior.items():
+            del file["posterior"][name]
+            file["posterior"][name] = column.to_numpy()
+    return path
+
+
+@cache
+def _list_packages_once():
+    """PESummary asks pip for them with each file that it writes, which takes a second."""
+    from pesummary import PackageInformation
+
+    known = PackageInformation()
+    PackageInformation.__init__ = lambda self: vars(self).update(vars(known))
+
+
 def write_pesummary(path, analyses, *, without_priors=(), reweight=None):
     """PESummary reads each bilby result, with its priors, and writes them into one file."""
     with warnings.catch_warnings():
@@ -127,6 +156,7 @@ def write_pesummary(path, analyses, *, without_priors=(), reweight=None):
         from pesummary.io import read
         from pesummary.utils.samples_dict import MultiAnalysisSamplesDict
 
+        _list_packages_once()
         logging.getLogger("PESummary").setLevel(logging.ERROR)
         files = {}
         for label, each in analyses.items():

@@ -11,6 +11,17 @@ import jaxpdet
 from jaxpdet.population import SelectionTerm
 
 
+def mostly_slow(values, *quick):
+    """Values of a test's parameter, of which only `quick` are in the default set."""
+    return [x if x in quick else pytest.param(x, marks=pytest.mark.slow) for x in values]
+
+
+# For a test that compiles for long in each precision.
+float64_is_slow = pytest.mark.parametrize(
+    "precision", mostly_slow(["float32", "float64"], "float32"), indirect=True
+)
+
+
 @cache
 def term_of(name="o3"):
     return SelectionTerm(jaxpdet.load(name), mass_range=(2.0, 100.0), z_max=1.9, check=False)
@@ -26,7 +37,7 @@ def bump(m1, q):
 
 def assert_right(log_vt, start, expected):
     """The value under jit, a batch under vmap, and the gradient against finite differences."""
-    start, step = np.array(start, float), 1e-4
+    start, step, log_vt = np.array(start, float), 1e-4, jax.jit(log_vt)  # traced once for both
     value, slopes = jax.jit(jax.value_and_grad(log_vt))(start)
     assert value == pytest.approx(expected, abs=1e-3)
     steps = step * np.eye(len(start))

@@ -24,6 +24,12 @@ def term():
     return jaxpdet.SelectionTerm(oriented(jaxpdet.load("o3")), mass_range=(20, 35), z_max=1.5)
 
 
+@cache
+def small_term():
+    """With a quarter of the table, each of whose entries takes hundreds of angles to work out."""
+    return dataclasses.replace(term(), resolution={"pdet": 0.6})
+
+
 def brute_force(model=None, cosmology=None, **angles):
     """ln VT, where each angle is a pair of nodes and weights."""
     model, cosmology = model or term().model, cosmology or jaxpdet.Cosmology()
@@ -42,19 +48,28 @@ def jet(edge):
     return nodes, weights / (1 - edge)
 
 
+def test_half_the_isotropic_density_gives_half_the_vt():
+    coarse = dataclasses.replace(term(), resolution=0.4, check=False)
+    half = coarse.log_vt(masses=MASSES, cos_inclination=lambda c: np.log(0.25))
+    assert half == pytest.approx(float(coarse.log_vt(masses=MASSES)) - np.log(2), abs=5e-3)
+
+
+@pytest.mark.slow
 def test_isotropy_changes_nothing():
-    estimate = term().estimate(masses=MASSES, cos_inclination=lambda c: np.log(0.5))
-    assert estimate.log_vt == pytest.approx(float(term().log_vt(masses=MASSES)), abs=2e-4)
+    estimate = small_term().estimate(masses=MASSES, cos_inclination=lambda c: np.log(0.5))
+    assert estimate.log_vt == pytest.approx(float(small_term().log_vt(masses=MASSES)), abs=2e-4)
     assert estimate.error < 2e-3
 
 
+@pytest.mark.slow
 def test_an_error_that_angles_do_not_change_counts_once():
-    coarse = dataclasses.replace(term(), resolution={"z": 0.3})
+    coarse = dataclasses.replace(term(), resolution={"z": 0.3, "pdet": 0.6})
     isotropic = float(coarse.estimate(masses=MASSES).error)
     error = coarse.estimate(masses=MASSES, cos_inclination=dist.Uniform(-1.0, 1.0)).error
     assert error == pytest.approx(isotropic, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_coarse_term_states_the_error_of_a_jet_and_warns():
     coarse = dataclasses.replace(term(), resolution=0.4)
     keywords = {"masses": MASSES, "cos_inclination": dist.Uniform(0.9, 1.0)}
@@ -64,6 +79,7 @@ def test_a_coarse_term_states_the_error_of_a_jet_and_warns():
         coarse.log_vt(**keywords)
 
 
+@pytest.mark.slow
 def test_two_jets_as_a_function_are_a_share_of_all_mergers():
     def log_vt(edge):
         return term().log_vt(
@@ -80,6 +96,7 @@ def test_two_jets_as_a_function_are_a_share_of_all_mergers():
     assert slope == pytest.approx((above - below) / 1e-3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_jet_of_any_width_with_its_gradient():
     @jax.jit
     @jax.value_and_grad
@@ -96,6 +113,7 @@ def test_a_jet_of_any_width_with_its_gradient():
     assert slope == pytest.approx(float(above[0] - below[0]) / 2e-5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_both_angles_in_a_sampled_cosmology_and_a_mixture():
     def log_vt(H0):
         tilted = jaxpdet.Population(
@@ -105,7 +123,7 @@ def test_both_angles_in_a_sampled_cosmology_and_a_mixture():
             sin_declination=lambda s: jnp.log(1.5 * s**2),
         )
         mixture = [(0.4, tilted), (0.6, jaxpdet.Population(masses=MASSES))]
-        return term().log_vt(mixture=mixture, cosmology=jaxpdet.Cosmology(H0=H0))
+        return small_term().log_vt(mixture=mixture, cosmology=jaxpdet.Cosmology(H0=H0))
 
     sines, weights = gauss_legendre(10)
     angles = {
@@ -116,12 +134,13 @@ def test_both_angles_in_a_sampled_cosmology_and_a_mixture():
     assert jax.jit(log_vt)(80.0) == pytest.approx(np.log(np.exp(parts) @ [0.4, 0.6]), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_tables_too_large_to_keep_by_angle(monkeypatch):
     def log_vt(edge):
         return fresh.log_vt(masses=MASSES, cos_inclination=dist.Uniform(edge, 1.0))
 
     monkeypatch.setattr("jaxpdet.population.integrate.table._MOST_BYTES_BY_ANGLE", 1e5)
-    fresh = jaxpdet.SelectionTerm(term().model, mass_range=(20, 35), z_max=1.5, check=False)
+    fresh = dataclasses.replace(small_term(), check=False)
     assert log_vt(0.3) == pytest.approx(brute_force(cos_inclination=jet(0.3)), abs=1e-3)
     with pytest.raises(InputError, match=r"at 8 angles.* GB here\. Narrow mass_range"):
         jax.jit(log_vt)(0.3)
@@ -131,7 +150,10 @@ def test_tables_too_large_to_keep_by_angle(monkeypatch):
 def test_the_uncertainty_of_the_fit_passes_through():
     normal = np.random.default_rng(0).normal(size=len(term().model.uncertainty.modes))
     keywords = {"masses": MASSES, "cos_inclination": dist.Uniform(0.9, 1.0)}
-    change = term().log_vt(**keywords, perturbation=normal) - term().log_vt(**keywords)
+    unchecked = dataclasses.replace(small_term(), check=False)
+    change = jax.jit(
+        lambda x: unchecked.log_vt(**keywords, perturbation=x) - unchecked.log_vt(**keywords)
+    )(normal)
     below, above = (
         brute_force(term().model.perturbed(x * normal), cos_inclination=jet(0.9))
         for x in (-0.1, 0.1)  # the term is of first order

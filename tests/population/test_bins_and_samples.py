@@ -48,6 +48,7 @@ def test_bins_of_mass_ratio_and_spin_with_a_shape_inside():
     assert np.log(vt[0, 1, 1]) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_weighted_samples():
     m1, m1_weights = brute.rule([20.0, 50.0], 12)
     q, q_weights = brute.rule([0.5, 1.0], 6)

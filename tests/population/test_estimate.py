@@ -79,6 +79,7 @@ SPIKES = {
 FOUND = {"m1": 0.1 / 60, "m1 alone": 0.1 / 60, "q": 0.05, "chi_eff": 0.005, "tilts": 0.01}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SPIKES)
 def test_a_spike_is_found_or_else_the_error_is_large(kind):
     def compare(u, width):
@@ -105,6 +106,7 @@ def test_a_burst_in_the_rate_is_found(float64):
     assert abs(estimate.log_vt - expected) < estimate.error < 2e-3
 
 
+@pytest.mark.slow
 def test_scattered_points_know_when_they_are_too_few(float64):
     def joint(width):
         def density(m1, q, z, chi_eff):
@@ -114,19 +116,15 @@ def test_scattered_points_know_when_they_are_too_few(float64):
 
         return density
 
+    grid = brute.grid(term_of().model, m1=[5, 22, 30, 38, 60], spins=brute.chi_eff_rule(count=40))
     for width, least, most in ((5.0, 0, 5e-3), (0.02, 0.03, np.inf)):
         estimate = term_of().estimate(joint=joint(width))
-
-        def density(m1, q, z, chi_eff, width=width):
-            return joint(max(width, 1.5))(m1, q, z, chi_eff)  # VT hardly changes below that
-
-        expected = brute.log_vt(
-            term_of().model, density, m1=[5, 22, 30, 38, 60], spins=brute.chi_eff_rule(count=40)
-        )
+        expected = grid.log_vt(joint(max(width, 1.5)))  # VT hardly changes below that
         assert least < estimate.error < most
         assert abs(estimate.log_vt - expected) < estimate.error
 
 
+@pytest.mark.slow
 def test_an_edge_among_scattered_points_has_its_gradient(float64):
     def density(m1, q, z, chi_eff, cut):
         log = bump(m1, q) + normal(chi_eff, 0.2 * q * z * m1 / 35, 0.2)
@@ -177,14 +175,13 @@ def two_channels(m1, q, z, chi_eff, share=0.05, in_logs=False):
 
 @cache
 def channel_volumes():
-    grid = {"m1": [2, 5, 15, 44, 56], "spins": brute.chi_eff_rule(count=80), "counts": (24, 12, 12)}
-    light, both = (
-        np.exp(brute.log_vt(term_of().model, partial(two_channels, share=share), **grid))
-        for share in (0.0, 1.0)
-    )
+    spins = brute.chi_eff_rule(count=80)
+    grid = brute.grid(term_of().model, m1=[2, 5, 15, 44, 56], spins=spins, counts=(24, 12, 12))
+    light, both = (np.exp(grid.log_vt(partial(two_channels, share=x))) for x in (0.0, 1.0))
     return light, both - light
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "in_logs"), [(0.05, False), (0.05, True), (0.0, False)])
 def test_subpopulations_typed_as_one_joint_density_are_taken_apart(share, in_logs, float64):
     def log_vt(x):
@@ -210,6 +207,7 @@ def test_an_addend_of_a_joint_density_may_be_negative(change, float64):
     assert term_of().log_vt(joint=joint) == pytest.approx(expected, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_joint_density_that_does_not_come_apart_can_be_refined(float64):
     def joint(m1, q, z, chi_eff):
         return jax.jit(two_channels)(m1, q, z, chi_eff)
@@ -220,6 +218,7 @@ def test_a_joint_density_that_does_not_come_apart_can_be_refined(float64):
     assert term_of().refined(joint=joint).log_vt(joint=joint) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_only_log_vt_has_a_gradient_and_jit_changes_nothing():
     def estimate(mean):
         return term_of().estimate(masses=linked(lambda m1, q: normal(m1, mean, 3.0) + jnp.log(q)))
@@ -262,6 +261,7 @@ def _leaning_reference(log_spins, m2):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [0.7, 0.85])
 def test_the_error_covers_a_ridge_of_the_spins_in_q(place):
     ridge = _leaning(lambda m1, q: 0.5 * jnp.exp(normal(q, place, 0.005)))
@@ -273,6 +273,7 @@ def test_the_error_covers_a_ridge_of_the_spins_in_q(place):
     assert 5e-3 < abs(estimate.log_vt - expected) < estimate.error
 
 
+@pytest.mark.slow
 def test_a_jump_of_the_spins_in_m2_has_its_gradient():
     def spins_at(edge):
         return _leaning(lambda m1, q: 0.5 * (m1 * q > edge))

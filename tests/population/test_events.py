@@ -10,8 +10,10 @@ from jaxpdet import Cosmology
 from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.injections import SpinLaw
 from jaxpdet.population import Events, GaussianChiEff, Population, PowerLawRate
+from tests.population.terms import float64_is_slow, mostly_slow
 
 REFERENCE = FlatLambdaCDM(H0=67.9, Om0=0.3065)
+COSMOLOGIES = [(67.9, 0.3065), (20.0, 0.9), (200.0, 0.05)]
 
 
 def population(centre=30.0):
@@ -69,8 +71,10 @@ def test_events_of_any_length(lengths, precision):
     assert estimate.log_likelihood == pytest.approx(float(estimate.per_event.sum()), abs=1e-5)
 
 
-@pytest.mark.parametrize(("H0", "Om0"), [(67.9, 0.3065), (20.0, 0.9), (200.0, 0.05)])
-def test_detector_frame_samples_in_any_cosmology(H0, Om0, precision):
+@float64_is_slow
+@pytest.mark.parametrize("numbers", mostly_slow(COSMOLOGIES, COSMOLOGIES[1]), ids=str)
+def test_detector_frame_samples_in_any_cosmology(numbers, precision):
+    H0, Om0 = numbers
     samples, truth = tables((40, 25)), FlatLambdaCDM(H0=H0, Om0=Om0)
     events = Events([in_detector_frame(table, truth) for table in samples])
     expected = sum(np.log(w.mean()) for w in by_hand(samples, truth))
@@ -97,6 +101,7 @@ def test_one_likelihood_from_every_layout(float64):
     assert own == pytest.approx(moved)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(float64):
     events = Events(tables((1, 70, 33)))
 
@@ -114,6 +119,7 @@ def test_gradients_match_finite_differences(float64):
     np.testing.assert_allclose(gradients[0], (values[1:5] - values[5:]) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_variance_matches_repeated_sampling(float64):
     repeats = 400
     estimates = [

@@ -16,6 +16,7 @@ from benchmarks.gwtc4_by_hand import MASSES, MEDIAN, SPINS
 from jaxpdet.errors import InputError
 from jaxpdet.population import BrokenPowerLawTwoPeaks, GaussianSpins, MadauDickinson
 from tests.population import gwtc4
+from tests.population.terms import float64_is_slow, mostly_slow
 from tests.support import gwpopulation_backend
 
 CORNERS = [
@@ -32,6 +33,7 @@ def term_of(name="o3"):
     return jaxpdet.SelectionTerm(jaxpdet.load(name), **gwtc4.BOX, check=False)
 
 
+@float64_is_slow
 @pytest.mark.parametrize("changes", CORNERS, ids=str)
 def test_the_mass_density_is_the_printed_formula(changes, precision):
     p = MEDIAN | changes
@@ -41,7 +43,9 @@ def test_the_mass_density_is_the_printed_formula(changes, precision):
     widths = gwtc4.primary_nodes(p, only_widths=True)[:, None]
     widths = widths * gwtc4.secondary_nodes(p, m1, only_widths=True) / m1[:, None]
     masses = BrokenPowerLawTwoPeaks(**{name: p[name] for name in MASSES})
-    weights = np.exp(masses(m1[:, None], m2 / m1[:, None])) * widths
+    # Rows of one length compile once.
+    logs = masses(np.resize(m1, (512, 1)), np.resize(m2 / m1[:, None], (512, m2.shape[1])))
+    weights = np.exp(logs)[: len(m1)] * widths
     assert np.abs(weights - first[:, None] * second).sum() < 3e-4
 
 
@@ -65,15 +69,16 @@ def test_madau_dickinson_is_that_of_gwpopulation():
         np.testing.assert_allclose(np.exp(MadauDickinson(**shape)(z)), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["o3", "o3-precessing"])
+@pytest.mark.parametrize("name", mostly_slow(["o3", "o3-precessing"], "o3"))
 def test_corners_of_the_prior(name):
     draws = [MEDIAN | changes for changes in CORNERS]
     columns = {key: jnp.array([p[key] for p in draws]) for key in MEDIAN}
     ours = jax.jit(jax.vmap(lambda p: term_of(name).log_vt(gwtc4.from_parts(p))))(columns)
-    expected = [gwtc4.log_vt(term_of(name).model, p, power=16) for p in draws]
+    expected = [gwtc4.log_vt(term_of(name).model, p) for p in draws]
     np.testing.assert_allclose(ours, expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_weight_of_zero_and_a_taper_of_no_width_have_their_gradients(float64):
     log_vt = jax.jit(jax.value_and_grad(lambda p: term_of().log_vt(gwtc4.from_parts(p))))
     for changes in ({"lambda_0": 0.0}, {"lambda_1": 0.0}, {"zeta": 0.0}, {"delta_m2": 0.0}):
@@ -83,6 +88,7 @@ def test_a_weight_of_zero_and_a_taper_of_no_width_have_their_gradients(float64):
         assert float(slopes[name]) == pytest.approx(float(moved - value) / 1e-7, rel=2e-2), name
 
 
+@pytest.mark.slow
 def test_a_primary_taper_of_no_width_has_its_gradient(precision):
     step = jax.jit(
         jax.value_and_grad(lambda x: term_of().log_vt(gwtc4.from_parts(MEDIAN | {"delta_m1": x})))
@@ -99,6 +105,7 @@ def test_any_cosmology(hubble, kappa):
     assert value == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"m2_low": 7.0}, {"m_high": 80.0}])
 def test_limits_cut_the_part_as_they_cut_its_density(changes, float64):
     masses = BrokenPowerLawTwoPeaks(**MASSES | changes)

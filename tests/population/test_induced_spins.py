@@ -53,6 +53,7 @@ def drawn(laws, count, seed=1):
     return a_1, a_2, cos_1, cos_2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [0.05, 0.6, 1.0])
 @pytest.mark.parametrize("kind", ["isotropic", "unlike"])
 def test_chi_eff_and_chi_p_match_a_histogram_of_draws(kind, q):

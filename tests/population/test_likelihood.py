@@ -1,6 +1,8 @@
 """Both halves together, and sums over more samples than fit in one pass."""
 
 import pickle
+from dataclasses import replace
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,8 @@ BOX = {"mass_range": (3.0, 100.0), "z_max": 1.5}
 MODEL = jaxpdet.load("cbc_pdet-2026-o3")
 TERM = jaxpdet.SelectionTerm(MODEL, **BOX)
 POPULATION = gwtc4.from_parts(MEDIAN)
+# Where the masses are not what is tested: theirs take seconds to compile for each set of events.
+PLAIN = replace(POPULATION, masses=lambda m1, q: jnp.log(100 * q / m1**3))
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +74,7 @@ def printed_log_weights(p, table):
     return np.where(inside, log - table["log_prior"], -np.inf)
 
 
+@pytest.mark.slow
 def test_the_gwtc4_model_over_its_prior_against_its_printed_formulas(precision):
     tables = made_up([1000] * 6)
     events, draws = Events(tables), gwtc4.draw_prior(12, mass_width=0.01, spin_width=0.01, seed=2)
@@ -80,6 +85,7 @@ def test_the_gwtc4_model_over_its_prior_against_its_printed_formulas(precision):
         np.testing.assert_allclose(per_event(p), expected, atol=2e-4, rtol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_cosmology", [False, True])
 @pytest.mark.mostly_compiles
 def test_first_and_second_derivatives_match_finite_differences(has_cosmology, float64):
@@ -109,6 +115,7 @@ def peaked(x):
     return {"masses": masses, "spins": POPULATION.spins, "cosmology": Cosmology(H0=x[2])}
 
 
+@pytest.mark.slow
 @pytest.mark.mostly_compiles
 def test_chunks_give_the_sum_of_one_pass(monkeypatch, float64):
     events, at = Events(made_up([2500, 700, 1300, 9000])), jnp.array([3.0, 33.0, 70.0])
@@ -125,9 +132,8 @@ def test_chunks_give_the_sum_of_one_pass(monkeypatch, float64):
     assert run(at) == pytest.approx(float(whole[0]), rel=1e-10)
 
 
-@pytest.mark.parametrize(
-    ("devices", "processes"), [(3, 1), pytest.param(1, 2, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("devices", "processes"), [(3, 1), (1, 2)])
 def test_several_devices_give_the_result_of_one(devices, processes):
     script = """
         import pickle
@@ -160,14 +166,14 @@ def test_the_events_take_the_limits_of_the_term():
     tables[0]["redshift"][:100] += 1.5
     likelihood = pickle.loads(pickle.dumps(Likelihood(Events(tables), TERM)))
     events, log_vt = (
-        Events(tables, **BOX).log_likelihood(POPULATION),
-        TERM.estimate(POPULATION).log_vt,
+        Events(tables, **BOX).log_likelihood(PLAIN),
+        TERM.estimate(PLAIN).log_vt,
     )
-    assert Events(tables).log_likelihood(POPULATION) > events + 0.1
+    assert Events(tables).log_likelihood(PLAIN) > events + 0.1
     at_rate = events + 2 * np.log(3.0) - 3 * np.exp(log_vt)
     for rate, expected in ((None, events - 2 * log_vt), (3.0, at_rate)):
         with pytest.warns(JaxpdetWarning, match="reaches beyond mass_range"):
-            found = likelihood.log_likelihood(POPULATION, local_rate=rate)
+            found = likelihood.log_likelihood(PLAIN, local_rate=rate)
         assert found == pytest.approx(float(expected))
 
 
@@ -200,13 +206,13 @@ def test_injections_need_limits_that_they_cover(campaign):
             Likelihood(events, InjectionTerm(campaign, **BOX | beyond))
     taken = Likelihood(Events(made_up([9]), mass_range=(3, 40), z_max=1.5), InjectionTerm(campaign))
     cut = InjectionTerm(campaign, mass_range=(3, 40), z_max=1.5)
-    assert taken.term.log_vt(POPULATION) == cut.log_vt(POPULATION)
+    assert taken.term.log_vt(PLAIN) == cut.log_vt(PLAIN)
 
 
 def test_an_event_with_no_sample_inside_is_named():
     tables = dict(zip(["GW1", "GW2", "GW3"], made_up([50] * 3), strict=True))
     with pytest.warns(JaxpdetWarning, match="No sample of event 'GW3' lies inside this population"):
-        Likelihood(Events(tables), TERM).log_likelihood(gwtc4.from_parts(MEDIAN, m_max=14.0))
+        Likelihood(Events(tables), TERM).log_likelihood(replace(PLAIN, m_min=3.0, m_max=14.0))
     tables["GW2"]["mass_ratio"] /= 20
     with pytest.raises(InputError, match=r"event 'GW2' lies within mass_range=\(3.0, 100.0\)"):
         Likelihood(Events(tables), TERM)
@@ -214,25 +220,26 @@ def test_an_event_with_no_sample_inside_is_named():
 
 def test_the_cut_is_on_the_variance_of_both_halves(campaign):
     events, term = Events(made_up([200] * 5)), InjectionTerm(campaign, **BOX)
-    estimate = Likelihood(events, term).estimate(POPULATION)
-    parts = estimate.events.variance, 25 * term.estimate(POPULATION).log_vt_variance
+    estimate = Likelihood(events, term).estimate(PLAIN)
+    parts = estimate.events.variance, 25 * term.estimate(PLAIN).log_vt_variance
     assert estimate.variance == pytest.approx(float(sum(parts)))
     assert min(parts) > 0.02 * estimate.variance
     above, below = (
         Likelihood(events, term, max_variance=share * float(estimate.variance)).log_likelihood(
-            POPULATION
+            PLAIN
         )
         for share in (1.01, 0.99)
     )
     assert (above, below) == (estimate.log_likelihood, -np.inf)
 
 
+@pytest.mark.slow
 def test_each_event_may_have_its_own_spin_prior():
     tables = dict(zip("ab", made_up([400, 300]), strict=True))
     for name in ("a_1", "a_2"):
         tables["b"][name] /= 2
     laws = {"a": SpinLaw(maximum=1.0), "b": SpinLaw(maximum=0.5)}
-    given = {"masses": POPULATION.masses, "spins": dist.Normal(0.0, 0.1)}
+    given = {"masses": PLAIN.masses, "spins": dist.Normal(0.0, 0.1)}
     alone = [Events([tables[x]], prior_spins=laws[x]).log_likelihood(**given) for x in "ab"]
     np.testing.assert_allclose(
         Events(tables, prior_spins=laws).estimate(**given).per_event, alone, atol=1e-5
@@ -250,23 +257,54 @@ def effective(mean, correlation):
     return spins
 
 
+REAL_BOX = {"mass_range": (3.0, 100.0), "z_max": 1.9}
+
+
+@pytest.fixture(scope="module")
+def real_injections(data):
+    """It keeps the rows' density in each set of spin coordinates, which is slow to work out."""
+    return InjectionTerm(
+        jaxpdet.read_injections(data / "o3-bbh-found.h5", draw="o3-bbh"), **REAL_BOX
+    )
+
+
+@cache
+def against_injections(injections, model, spins_of):
+    """From the arguments of `spins_of` to the difference in ln VT, and its standard deviation."""
+    term = jaxpdet.SelectionTerm(jaxpdet.load(model), **REAL_BOX)
+
+    @jax.jit
+    def compare(*arguments):
+        population = jaxpdet.Population(
+            masses=POPULATION.masses,
+            rate=PowerLawRate(kappa=2.9),
+            spins=spins_of(*arguments),
+            m_max=100.0,
+        )
+        theirs = injections.estimate(population)
+        variance = theirs.log_vt_variance + term.log_vt_variance(population)
+        return term.log_vt(population) - theirs.log_vt, jnp.sqrt(variance)
+
+    return compare
+
+
+def aligned(mean, width):
+    return AlignedSpins(components=dist.Normal(mean, width))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "spins"),
+    ("model", "spins", "arguments"),
     [
-        ("o3-precessing", effective(0.06, 0.0)),
-        ("o3-precessing", effective(0.25, 0.6)),
-        ("o3-precessing", effective(-0.2, -1.0)),
-        ("o3", AlignedSpins(components=dist.Normal(0.15, 0.2))),
+        ("o3-precessing", effective, (0.06, 0.0)),
+        ("o3-precessing", effective, (0.25, 0.6)),
+        ("o3-precessing", effective, (-0.2, -1.0)),
+        ("o3", aligned, (0.15, 0.2)),
     ],
 )
-def test_the_term_and_the_real_injections_agree_in_other_spins(data, model, spins, float64):
-    campaign = jaxpdet.read_injections(data / "o3-bbh-found.h5", draw="o3-bbh")
-    box = {"mass_range": (3.0, 100.0), "z_max": 1.9}
-    population = jaxpdet.Population(
-        masses=POPULATION.masses, rate=PowerLawRate(kappa=2.9), spins=spins, m_max=100.0
-    )
-    term, summed = jaxpdet.SelectionTerm(jaxpdet.load(model), **box), InjectionTerm(campaign, **box)
-    ours, theirs = term.log_vt(population), summed.estimate(population)
-    error = np.sqrt(theirs.log_vt_variance + term.log_vt_variance(population))
+def test_the_term_and_the_real_injections_agree_in_other_spins(
+    real_injections, model, spins, arguments, float64
+):
+    difference, error = against_injections(real_injections, model, spins)(*arguments)
     assert error < 0.03
-    assert abs(ours - theirs.log_vt) < stats.norm.isf(0.005) * error
+    assert abs(difference) < stats.norm.isf(0.005) * error

@@ -106,16 +106,17 @@ def test_mistakes_are_named(arguments, message):
         mock_catalog(TERM, masses=narrow, seed=0, **arguments)
 
 
+@pytest.mark.slow
 def test_catalogues_of_narrow_parts_under_jit_and_vmap():
     term = SelectionTerm(MODEL, **gwtc4.BOX, check=False)
     changes = {"sigma_1": 0.01, "sigma_t": 0.01, "sigma_chi": 0.005, "mu_chi": 0.4}
 
     def catalogue(key, mean):
         population = gwtc4.from_parts(MEDIAN | changes | {"mu_1": mean})
-        return mock_catalog(term, population, seed=key, size=100)
+        return mock_catalog(term, population, seed=key, size=500)
 
-    keys = jax.random.split(jax.random.key(0), 60)
-    rows = jax.tree.map(np.ravel, jax.jit(jax.vmap(catalogue))(keys, jnp.full(60, 9.8)))
+    keys = jax.random.split(jax.random.key(0), 12)
+    rows = jax.tree.map(np.ravel, jax.jit(jax.vmap(catalogue))(keys, jnp.full(12, 9.8)))
     assert len(np.unique(rows["redshift"])) > 5990
     p = MEDIAN | changes
     whole = term.log_vt(gwtc4.from_parts(p))
@@ -128,6 +129,7 @@ def test_catalogues_of_narrow_parts_under_jit_and_vmap():
     assert stats.binomtest(int(is_near.sum()), 6000, float(aligned)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_spins_with_a_pole_are_drawn_under_jit():
     spins = jaxpdet.population.DefaultSpins(alpha_chi=2.0, beta_chi=0.5, zeta=0.0, sigma_t=1.0)
     masses = dist.Normal(10.0, 1.0), dist.Uniform(0.5, 1.0)
@@ -138,6 +140,7 @@ def test_spins_with_a_pole_are_drawn_under_jit():
     assert stats.kstest(draw(jax.random.key(0))["a_2"], stats.beta(2, 0.5).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_poisson_catalogue_under_jit_is_padded():
     def catalogue(seed, rate):
         return mock_catalog(TERM, masses=narrow, seed=seed, local_rate=rate, max_size=64)
@@ -152,6 +155,7 @@ def test_a_poisson_catalogue_under_jit_is_padded():
         jax.jit(lambda rate: mock_catalog(TERM, masses=narrow, seed=0, local_rate=rate))(1.0)
 
 
+@pytest.mark.slow
 def test_point_masses_and_mixtures_are_drawn_by_their_share_of_vt():
     shares = dist.Categorical(jnp.array([0.3, 0.7]))
     spins = [dist.Delta(0.0), dist.Normal(0.4, 0.1)]

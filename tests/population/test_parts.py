@@ -1,6 +1,7 @@
 """Parts bring their own nodes: numpyro's distributions, grids, and a part of a user's own."""
 
 import warnings
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ import pytest
 from jax.scipy.stats import norm
 from scipy import stats
 
-import jaxpdet
 from jaxpdet import Population, SelectionTerm
 from jaxpdet.errors import InputError
 from jaxpdet.population import (
@@ -24,7 +24,7 @@ from jaxpdet.population import (
     Rule,
 )
 from tests.population import brute_force as brute
-from tests.population.terms import assert_right, bump, normal, term_of
+from tests.population.terms import assert_right, bump, mostly_slow, normal, term_of
 
 EQUAL, RATIO, PEAK = dist.Delta(1.0), dist.Uniform(0.5, 1.0), dist.Normal(30.0, 4.0)
 TABLE_ERROR = 3e-4  # of the interpolation at a single pair of masses, where nothing averages it
@@ -38,16 +38,18 @@ def mixed(share, *parts):
     )
 
 
+REDSHIFTS, _WIDTHS = brute.rule([0, 0.1, 0.5, 1.9], 16)
+DISTANCES = brute.LVK.luminosity_distance(REDSHIFTS).value
+SHELLS = 4e-9 * np.pi * brute.LVK.differential_comoving_volume(REDSHIFTS).value
+SHELLS *= _WIDTHS / (1 + REDSHIFTS)
+
+
 def vt_at(m1, q=1.0, model="o3", **spins):
     """The VT of single binaries, which does not pass through the term."""
-    model, (z, widths) = jaxpdet.load(model), brute.rule([0, 0.1, 0.5, 1.9], 16)
-    shells = 4e-9 * np.pi * brute.LVK.differential_comoving_volume(z).value * widths / (1 + z)
-    binary = {"mass_1_source": m1, "mass_2_source": m1 * q, **spins}
-    with jax.enable_x64(True):
-        pdet = model.pdet(
-            **{k: np.array(x, float)[..., None] for k, x in binary.items()}, redshift=z
-        )
-    return np.asarray(pdet) @ shells * model.observing_time
+    model = term_of(model).model
+    masses = (np.multiply.outer(x, 1 + REDSHIFTS) for x in (m1, m1 * q))
+    spins = {name: np.expand_dims(x, -1) for name, x in spins.items()}
+    return brute.pdet(model, *masses, DISTANCES, **spins) @ SHELLS * model.observing_time
 
 
 def quantile_rule(law, low, high):
@@ -88,7 +90,7 @@ PRIMARIES = {
 
 
 @pytest.mark.parametrize("width", [8.0, 1.0, 0.1, 1e-5])
-@pytest.mark.parametrize("kind", PRIMARIES)
+@pytest.mark.parametrize("kind", mostly_slow(PRIMARIES, "normal", "uniform", "laplace"))
 def test_a_numpyro_primary_is_right_at_any_width(kind, width, precision):
     ours, theirs = PRIMARIES[kind](width)
     m1, weights = quantile_rule(theirs, 2, 100)
@@ -97,12 +99,19 @@ def test_a_numpyro_primary_is_right_at_any_width(kind, width, precision):
     assert estimate.error < 2e-3
 
 
+@cache
+def log_vt_of_beta_magnitudes(exponents):
+    a, weights = quantile_rule(stats.beta(*exponents), 0, 1)
+    first, second = np.triu_indices(len(a))  # the two bodies are alike
+    pairs = weights[first] * weights[second] * np.where(first == second, 1, 2)
+    return np.log(vt_at(30.0, chi_eff=(a[first] + a[second]) / 2) @ pairs)
+
+
 @pytest.mark.parametrize(
     "exponents", [(0.1, 0.2), (0.5, 3.0), (2.0, 5.0), (300.0, 0.7), (4e6, 1e6)]
 )
 def test_beta_magnitudes_may_be_singular_or_narrow(exponents, precision):
-    a, weights = quantile_rule(stats.beta(*exponents), 0, 1)
-    expected = np.log(weights @ vt_at(30.0, chi_eff=(a + a[:, None]) / 2) @ weights)
+    expected = log_vt_of_beta_magnitudes(exponents)
     ours = DefaultSpins(alpha_chi=exponents[0], beta_chi=exponents[1], zeta=1.0, sigma_t=1e-7)
     theirs = ComponentSpins(magnitudes=dist.Beta(*exponents), tilts=dist.Delta(1.0))
     for spins in (ours, theirs):
@@ -110,6 +119,7 @@ def test_beta_magnitudes_may_be_singular_or_narrow(exponents, precision):
         assert value == pytest.approx(expected, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_transformed_distributions_keep_their_edges_and_poles(float64):
     u, weights = quantile_rule(stats.uniform(), 0, 1)
 
@@ -139,6 +149,7 @@ def test_a_subclass_with_another_density_does_not_inherit_the_rule(float64):
     assert value == pytest.approx(np.log(vt_at(30.0, chi_eff=x) @ weights), abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["o3", "o3-precessing"])
 def test_point_masses_in_every_variable(model, float64):
     def log_vt(p):
@@ -171,6 +182,7 @@ def test_a_narrow_chi_eff_and_a_spike_inside_a_mixture(float64):
         assert log_vt(spins) == pytest.approx(expected, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_a_mixture_has_a_gradient_in_each_edge_and_in_a_weight_of_zero(float64):
     def log_vt(p):
         law = dist.DoublyTruncatedPowerLaw(-2.5, p[1], p[2])
@@ -195,6 +207,7 @@ def test_the_lowest_mass_may_cut_a_narrow_ratio(float64):
         assert value == pytest.approx(np.log(vt_at(m1, 0.7) @ weights), abs=3e-4)
 
 
+@pytest.mark.slow
 def test_a_narrow_correlated_gaussian_in_chi_eff_and_chi_p(float64):
     covariance = np.array([[0.04, 0.0199], [0.0199, 0.01]]) * 0.25
     x, w = np.polynomial.hermite_e.hermegauss(7)
@@ -205,9 +218,11 @@ def test_a_narrow_correlated_gaussian_in_chi_eff_and_chi_p(float64):
     assert value == pytest.approx(np.log(volumes @ np.outer(w, w).ravel() / 2 / np.pi), abs=1e-4)
 
 
-@pytest.mark.parametrize("model", ["o3", "o3-precessing"])
+@pytest.mark.parametrize("model", mostly_slow(["o3", "o3-precessing"], "o3"))
 def test_aligned_components(model, float64):
-    (x, w), (y, v) = (quantile_rule(stats.norm(mean, 0.15), -1, 1) for mean in (0.1, -0.3))
+    x, w = brute.rule([-1.0, 1.0], 48)
+    w, v = (w * stats.norm.pdf(x, mean, 0.15) for mean in (0.1, -0.3))
+    volumes = vt_at(40.0, 0.4, model, spin_1z=x, spin_2z=x[:, None], chi_p=0.0)
 
     def log_vt(spins):
         return term_of(model).log_vt(masses=(dist.Delta(40.0), dist.Delta(0.4)), spins=spins)
@@ -215,14 +230,11 @@ def test_aligned_components(model, float64):
     def typed(spin_1z, spin_2z):
         return norm.logpdf(spin_1z, 0.1, 0.15) + norm.logpdf(spin_2z, -0.3, 0.15)
 
-    def expected(y, v):
-        return np.log(v @ vt_at(40.0, 0.4, model, spin_1z=x, spin_2z=y[:, None], chi_p=0.0) @ w)
-
     both = dist.Normal(jnp.array([0.1, -0.3]), 0.15).to_event(1)
     for spins in (typed, AlignedSpins(components=typed), AlignedSpins(components=both)):
-        assert log_vt(spins) == pytest.approx(expected(y, v), abs=TABLE_ERROR)
+        assert log_vt(spins) == pytest.approx(np.log(v @ volumes @ w), abs=TABLE_ERROR)
     alike = AlignedSpins(components=dist.Normal(0.1, 0.15))
-    assert log_vt(alike) == pytest.approx(expected(x, w), abs=TABLE_ERROR)
+    assert log_vt(alike) == pytest.approx(np.log(w @ volumes @ w), abs=TABLE_ERROR)
 
 
 class Triangle:
@@ -251,6 +263,7 @@ def test_a_part_of_ones_own_beside_a_function(float64):
     assert_right(log_vt, [20.0, 0.05, 2.0], expected)
 
 
+@pytest.mark.slow
 def test_a_narrow_part_beside_spins_that_depend_on_everything(float64):
     def spins(chi_eff, m1, q, z):
         return norm.logpdf(chi_eff, m1 / 200 + 0.2 * (1 - q) * z, 0.15)
@@ -297,6 +310,7 @@ def test_a_process_on_2000_nodes_has_a_gradient_in_every_one(float64):
         np.testing.assert_allclose(slopes, expected, rtol=2e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [-200.0, 0.0, 200.0])
 def test_a_grid_may_be_steep_and_far_from_normalised(offset, precision):
     nodes, logs = np.array([10.0, 30.0, 31.0, 50.0, 70.0]), np.array([-400, 0, -3, -90, -np.inf])
@@ -312,6 +326,7 @@ def test_a_grid_may_be_steep_and_far_from_normalised(offset, precision):
     assert value - offset == pytest.approx(np.log(1e-3 * vt_at(30.0)), abs=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log_masses", [False, True])
 def test_100_by_100_pixels_have_the_vt_of_their_bins(log_masses, float64):
     first = np.geomspace(4, 100, 101)
@@ -321,17 +336,27 @@ def test_100_by_100_pixels_have_the_vt_of_their_bins(log_masses, float64):
     def pixels(values):
         return Pixels(edges=[first, second], log_density=values, log_masses=log_masses)
 
-    if log_masses:
-        areas = np.log(first[1] / first[0]) ** 2 * (np.tri(100) - np.eye(100) / 2)
-        bins = {"mass_2_source": second, "masses": lambda m1, q: -jnp.log(m1 * q)}
-    else:
-        areas, bins = np.outer(np.diff(first), np.diff(second)), {"mass_ratio": second}
+    # Two Gauss nodes on each side of a pixel, in ln m1 and in q or ln m2, which ends at ln m1.
+    log_m1, widths = brute.rule(np.log(first), 2)
+    m1, ends = np.exp(log_m1)[:, None], np.minimum(np.log(second)[:, None], log_m1)
+    places, heights = brute.rule(ends if log_masses else second, 2)
+    q = np.exp(places) / m1 if log_masses else places
+    weights = widths[:, None] * heights * (1 if log_masses else m1)
+    areas, volumes = (
+        x.reshape(100, 2, 100, 2).sum(axis=(1, 3)) for x in (weights, weights * vt_at(m1, q))
+    )
+    found = volumes * np.exp(logs)
     # The default table is 0.4 % off in the farthest corner, which hardly counts in any VT.
     term = SelectionTerm(term_of().model, mass_range=(2, 100), z_max=1.9, resolution={"pdet": 1.3})
-    found = term.binned_vt(mass_1_source=first, **bins) * areas * np.exp(logs)
     value, slopes = jax.jit(jax.value_and_grad(lambda x: term.log_vt(masses=pixels(x))))(logs)
     assert value == pytest.approx(np.log(found.sum()), abs=2e-4)
     np.testing.assert_allclose(slopes, found / found.sum(), rtol=3e-3, atol=1e-12)
+    bins = {"mass_ratio": second}
+    if log_masses:
+        bins = {"mass_2_source": second, "masses": lambda m1, q: -jnp.log(m1 * q)}
+    for row in (0, 49, 98):
+        binned = term.binned_vt(mass_1_source=first[row : row + 3], **bins) * areas[row : row + 2]
+        np.testing.assert_allclose(binned, volumes[row : row + 2], rtol=1e-3)
     jacobian = -np.log(0.801 * first[60]) if log_masses else 0
     column = np.searchsorted(second, 0.801 * first[60] if log_masses else 0.801) - 1
     assert pixels(logs)(first[60] * (1 + 1e-9), 0.801) == pytest.approx(logs[60, column] + jacobian)

@@ -1,5 +1,7 @@
 """The priors that are read from files, against bilby's own and against draws from them."""
 
+from functools import cache
+
 import h5py
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from jaxpdet.population import AlignedSpins, ComponentSpins, GaussianChiEff
 from jaxpdet.population.reweight.posteriors.event import Answer, read_event
 from jaxpdet.population.reweight.posteriors.layouts import open_posterior
 from tests.population import posterior_files as files
+from tests.population.terms import mostly_slow
 
 LVK = FlatLambdaCDM(H0=67.9, Om0=0.3065)
 _GRID = np.geomspace(1e-3, 3, 400)
@@ -23,6 +26,7 @@ KINDS = [
     *({"masses": name} for name in list(files.MASSES)[1:]),
     *({"spins": name} for name in list(files.SPINS)[1:]),
 ]
+QUICK = {"distance": "source-frame"}, {"masses": "chirp"}, {"spins": "cosines"}
 
 
 def table_of(path):
@@ -56,16 +60,27 @@ def sampled(names, table):
     return np.array([known[name] for name in names])
 
 
+@cache
+def bilby_draws(**kind):
+    """The variables that bilby sampled, and its own prior of them."""
+    result = files.result(**kind, is_converted=False)
+    draws = {name: result.posterior[name].to_numpy() for name in result.search_parameter_keys}
+    return draws, result.priors.ln_prob(dict(draws), axis=0, normalized=False)
+
+
 @pytest.mark.parametrize("form", ["event.json", "event.hdf5", "pesummary.h5"])
-@pytest.mark.parametrize("kind", [x for x in KINDS if x != {"masses": "unordered"}], ids=str)
+@pytest.mark.parametrize(
+    "kind", mostly_slow([x for x in KINDS if x != {"masses": "unordered"}], *QUICK), ids=str
+)
 def test_the_prior_is_that_of_bilby_with_its_jacobian(kind, form, tmp_path):
     result = files.result(**kind, is_converted=form != "event.json")
     if form == "pesummary.h5":
         table = table_of(files.write_pesummary(tmp_path / form, {"mine": result}))
     else:
         table = table_of(files.write_bilby(tmp_path / form, result))
-    ours, names = table.pop("log_prior"), result.search_parameter_keys
-    np.testing.assert_allclose(sampled(names, table), result.posterior[names].T, rtol=3e-4)
+    ours, (draws, log_prior) = table.pop("log_prior"), bilby_draws(**kind)
+    names = list(draws)
+    np.testing.assert_allclose(sampled(names, table), list(draws.values()), rtol=3e-4)
 
     slopes = []
     for name, column in table.items():
@@ -73,13 +88,13 @@ def test_the_prior_is_that_of_bilby_with_its_jacobian(kind, form, tmp_path):
         low, high = (sampled(names, table | {name: column + x * step}) for x in (-1, 1))
         slopes.append((high - low) / (2 * step))
     jacobian = np.abs(np.linalg.det(np.transpose(slopes, (2, 0, 1))))
-    draws = {name: result.posterior[name].to_numpy() for name in names}
-    theirs = result.priors.ln_prob(draws, axis=0, normalized=False) + np.log(jacobian)
+    theirs = log_prior + np.log(jacobian)
     # bilby tabulates its cosmological priors and its aligned spin, least well near 0.
     assert np.quantile(np.abs(ours - theirs), 0.98) < 1e-3
     assert np.abs(ours - theirs).max() < 1e-2
 
 
+@cache
 def volume(kappa, near, far):
     def shell(z):
         return 4e-9 * np.pi * LVK.differential_comoving_volume(z).value * (1 + z) ** (kappa - 1)
@@ -87,11 +102,12 @@ def volume(kappa, near, far):
     return integrate.quad(shell, near, far)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_draws_from_the_prior_integrate_a_population(kind, tmp_path, float64):
     # An event that measures nothing has the likelihood of the volume, whatever its prior was.
     result = files.result(**kind, count=220_000, is_converted=False)
-    events = jaxpdet.read_events(files.write_bilby(tmp_path / "e.hdf5", result), z_max=1.0)
+    events = jaxpdet.read_events(files.write_long_bilby(tmp_path / "e.hdf5", result), z_max=1.0)
     aligned = AlignedSpins(components=dist.TruncatedNormal(0.1, 0.5, low=-0.8, high=0.8))
     tilted = ComponentSpins(magnitudes=dist.Uniform(0.1, 0.9), tilts=dist.Uniform(-0.6, 1.0))
     estimate = events.estimate(
@@ -103,6 +119,7 @@ def test_draws_from_the_prior_integrate_a_population(kind, tmp_path, float64):
     assert abs(estimate.log_likelihood - np.log(volume(1, 0.2, 1.0))) < 3 * estimate.variance**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "kept", "spins"),
     [
@@ -123,7 +140,7 @@ def test_draws_from_the_prior_integrate_a_population(kind, tmp_path, float64):
     ],
 )
 def test_so_does_a_population_in_other_spins(prior, kept, spins, tmp_path, float64):
-    path = files.write_bilby(
+    path = files.write_long_bilby(
         tmp_path / "e.hdf5", files.result(spins=prior, count=220_000, is_converted=False)
     )
     estimate = jaxpdet.read_events(path, spins=kept, z_max=1.0).estimate(
@@ -159,6 +176,7 @@ def test_a_named_prior_is_that_of_bilby(kind, answers, tmp_path):
     assert np.ptp(difference[np.isfinite(difference)]) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_prior_samples_of_gw170817_give_back_a_known_density(data, float64):
     events = jaxpdet.read_events(
         data / "GW170817_GWTC-1.hdf5", analysis="IMRPhenomPv2NRT_highSpin_prior"

@@ -14,6 +14,7 @@ MODEL = jaxpdet.load("o3")
 TABLE = {"mass_1_source": np.array([10.0, 30, 50]), "mass_2_source": np.array([12.0, 20, 45])}
 
 
+@pytest.mark.slow
 def test_the_sensitive_volumes_of_cbc_pdet_are_reproduced(precision):
     reference = pd.read_csv(REFERENCE / "sensitive-volumes.csv")
     assert len(reference) == 12
@@ -23,6 +24,14 @@ def test_the_sensitive_volumes_of_cbc_pdet_are_reproduced(precision):
         np.testing.assert_allclose(volumes, rows["volume_gpc3"], rtol=1e-3)
 
 
+@jax.jit
+@jax.vmap
+@jax.value_and_grad
+def _volumes_and_slopes(first, second):
+    return jaxpdet.sensitive_volume(MODEL, mass_1_source=first, mass_2_source=second, kappa=2)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", [1.4, 30.0, 300.0])
 def test_a_volume_and_its_gradient_match_a_plain_sum(float64, mass):
     z, weights = brute.rule([0, 0.03, 0.1, 0.3, 1, 3.0], 40)
@@ -31,14 +40,12 @@ def test_a_volume_and_its_gradient_match_a_plain_sum(float64, mass):
     def plain(m):
         return shells @ MODEL.pdet(mass_1_source=m, mass_2_source=mass, redshift=z)
 
-    def volume(m):
-        return jaxpdet.sensitive_volume(MODEL, mass_1_source=m, mass_2_source=mass, kappa=2)
-
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(volume)))(np.array([1.5 * mass]))
+    values, slopes = _volumes_and_slopes(np.array([1.5 * mass]), np.array([mass]))
     expected = (plain(1.501 * mass) - plain(1.499 * mass)) / (0.002 * mass)
     np.testing.assert_allclose([values[0], slopes[0]], [plain(1.5 * mass), expected], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_pdet_of_each_row_and_over_redshift(float64):
     z = np.array([0.1, 0.4, 0.9])
     rows = jaxpdet.predict(MODEL, pd.DataFrame(TABLE | {"z": z}))

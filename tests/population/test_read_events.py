@@ -100,6 +100,7 @@ def test_a_renamed_release_file_is_asked_about(release, expected):
     assert score(told) == pytest.approx(expected["source-frame"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_samples_that_pesummary_reweighted(tmp_path):
     analyses = {"mine": files.result(count=4000)}
     np.random.seed(0)  # noqa: NPY002

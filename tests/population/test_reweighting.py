@@ -1,4 +1,5 @@
 import dataclasses
+from functools import cache
 
 import h5py
 import jax
@@ -21,6 +22,7 @@ from jaxpdet.population import (
     PowerLawPeak,
     PowerLawRate,
 )
+from tests.population.terms import float64_is_slow
 
 MODEL = jaxpdet.load("cbc_pdet-2026-o3")
 LAW = DrawLaw(
@@ -40,6 +42,7 @@ def rate(z):  # dies away before the draws end
 POPULATION = Population(masses=masses, rate=rate, spins=GaussianChiEff(mu=0.3, sigma=0.12))
 
 
+@cache
 def integral(cosmology=jaxpdet.Cosmology(), stretch=0.0):  # noqa: B008
     """ln VT of POPULATION, straight from the model that the campaigns are simulated with."""
     rules = [gauss_legendre(24, *ends) for ends in ((15, 55), (0.4, 1), (0, 1), (-0.3, 0.9))]
@@ -71,12 +74,14 @@ def assert_agrees(estimate, expected):
     assert abs(estimate.log_vt - expected) < 3 * error
 
 
+@float64_is_slow
 def test_a_chi_eff_population_on_isotropic_draws(term, precision):
     estimate = jax.jit(lambda: term.estimate(POPULATION))()
     assert estimate.log_vt.dtype == precision
     assert_agrees(estimate, integral())
 
 
+@pytest.mark.slow
 def test_a_chi_eff_population_on_aligned_draws():
     aligned = jaxpdet.injections.simulate(MODEL, draw=AXIAL, total_generated=1_000_000, seed=2)
     assert_agrees(InjectionTerm(aligned).estimate(POPULATION), integral())
@@ -84,6 +89,7 @@ def test_a_chi_eff_population_on_aligned_draws():
         InjectionTerm(aligned).log_vt(masses=masses, spins=ComponentSpins(magnitudes=lambda a: 0.0))
 
 
+@pytest.mark.slow
 def test_another_cosmology_and_distance_law(term, float64):
     cosmology = jaxpdet.Cosmology(H0=90.0, Om0=0.5)
     assert abs(integral(cosmology) - integral()) > 0.2
@@ -98,6 +104,7 @@ def test_another_cosmology_and_distance_law(term, float64):
     assert same == pytest.approx(float(term.log_vt(POPULATION)), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(term, float64):
     def log_vt(x):
         return term.log_vt(
@@ -141,6 +148,7 @@ def test_a_mixture_of_unlike_spin_coordinates_adds(term, float64):
     assert np.exp(term.log_vt(mixture=[(2.0, POPULATION), (0.5, other)])) == pytest.approx(parts)
 
 
+@pytest.mark.slow
 def test_variances_match_the_scatter_of_repeated_campaigns(float64):
     # Half of these draws are found, so the 1 / N term of the variance matters too.
     law = dataclasses.replace(AXIAL, mass_1_edges=(30, 40), mass_2_range=(25, 40), z_max=0.25)
@@ -174,6 +182,7 @@ def test_variances_match_the_scatter_of_repeated_campaigns(float64):
     )
 
 
+@pytest.mark.slow
 def test_real_injections_match_gwpopulation(data, float64):
     gwpopulation = pytest.importorskip("gwpopulation")
     with h5py.File(data / "o1o2o3-bbh-found.h5") as file:

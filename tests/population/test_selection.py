@@ -1,5 +1,7 @@
 """Each kind of population against a brute-force integral and finite differences."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +13,12 @@ from scipy import stats
 import jaxpdet
 from jaxpdet.population import ComponentSpins, Population, PowerLawPeak, SelectionTerm
 from tests.population import brute_force as brute
-from tests.population.terms import assert_right, bump, normal, term_of
+from tests.population.terms import assert_right, bump, mostly_slow, normal, term_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-@pytest.mark.parametrize("name", ["o3", "cbc_pdet-2026-o3", "gwtc5"])
+@pytest.mark.parametrize("name", mostly_slow(["o3", "cbc_pdet-2026-o3", "gwtc5"], "o3"))
 def test_a_separable_population_whatever_its_arguments_are_called(name):
     def log_vt(p):
         return term_of(name).log_vt(
@@ -50,6 +52,7 @@ def test_narrow_peaks(centre, width):
     assert value == pytest.approx(expected, abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("taper", [4.8, 1.0])
 def test_a_taper_need_not_be_declared(taper):
     masses = PowerLawPeak(
@@ -70,6 +73,14 @@ def _power_laws(m1, q, low):
     return -2.3 * jnp.log(m1) + jnp.log(2 * q / (1 - (low / m1) ** 2))
 
 
+@cache
+def _power_laws_reference(low, high):
+    return brute.log_vt(
+        term_of().model, lambda m1, q, z: _power_laws(m1, q, low), m1=[low, 20, high], m2=[low]
+    )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", ["limits", "edges", "attribute"])
 def test_edges_have_the_gradient_of_the_true_integral(declared):
     def log_vt(p):
@@ -86,16 +97,13 @@ def test_edges_have_the_gradient_of_the_true_integral(declared):
         cut.edges = edges
         return term_of().log_vt(masses=cut)
 
-    def true(low, high):
-        return brute.log_vt(
-            term_of().model, lambda m1, q, z: _power_laws(m1, q, low), m1=[low, 20, high], m2=[low]
-        )
-
+    true = _power_laws_reference
     slopes = assert_right(log_vt, [6.0, 55.0], true(6.0, 55.0))
     expected = [true(6.01, 55.0) - true(5.99, 55.0), true(6.0, 55.01) - true(6.0, 54.99)]
     np.testing.assert_allclose(slopes, np.array(expected) / 0.02, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_limits_on_the_ends_of_the_range_keep_their_gradient():
     def log_vt(p):
         return term_of().log_vt(masses=lambda m1, q: -2 * jnp.log(m1), m_min=p[0], m_max=p[1])
@@ -156,6 +164,12 @@ CORRELATED = {
 }
 
 
+@cache
+def _correlated_grid():
+    return brute.grid(term_of().model, m1=[2, 35, 80], spins=brute.chi_eff_rule())
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CORRELATED)
 def test_correlated_populations(kind):
     population = Population(**CORRELATED[kind](0.4))
@@ -165,7 +179,7 @@ def test_correlated_populations(kind):
         rows = {"mass_1_source": m1, "mass_2_source": m1 * q, "redshift": z, "chi_eff": chi_eff}
         return population.log_density(rows)
 
-    expected = brute.log_vt(term_of().model, density, m1=[2, 35, 80], spins=brute.chi_eff_rule())
+    expected = _correlated_grid().log_vt(density)
     assert_right(lambda p: term_of().log_vt(**CORRELATED[kind](p[0])), [0.4], expected)
 
 
@@ -191,6 +205,7 @@ def test_a_mixture_with_its_own_rates_and_spin_coordinates():
     assert slope == pytest.approx(np.exp(old - new) / 1.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_numpyro_distributions_bring_their_edges():
     def log_vt(p):
         primary = dist.TruncatedNormal(30.0, 15.0, low=p[0], high=p[1])
@@ -210,6 +225,7 @@ def test_numpyro_distributions_bring_their_edges():
     assert_right(log_vt, [10.0, 50.0, 0.4, 0.5], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["power law", "scaled"])
 def test_numpyro_distributions_whose_own_edges_mislead(kind):
     def log_vt(p):
@@ -238,6 +254,7 @@ def _bump_reference(**keywords):
     return brute.log_vt(term_of().model, lambda m1, q, z: bump(m1, q), m1=[2, 35, 70], **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hubble", [30.0, 140.0])
 def test_a_sampled_cosmology(hubble):
     expected = _bump_reference(cosmology=FlatLambdaCDM(H0=hubble, Om0=0.2))
@@ -277,6 +294,7 @@ def test_an_expansion_history_of_ones_own():
     assert value == pytest.approx(_bump_reference(cosmology=other), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_wide_range_of_masses():
     term = SelectionTerm(jaxpdet.load("gwtc5"), mass_range=(1.0, 500.0), z_max=3.0, check=False)
     for centre, width in ((1.6, 0.12), (30.0, 3.0), (300.0, 30.0)):

@@ -1,5 +1,7 @@
 """Component spins and chi_p against a brute-force integral and finite differences."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,17 +19,17 @@ def _heavy(m1, q):
     return normal(m1, 55.0, 8.0) + jnp.log(q)
 
 
-def _component_reference(model, log_spins):
-    return brute.log_vt(
-        model,
-        lambda m1, q, z, **_: _heavy(m1, q),
-        m1=[22, 88],
-        spins=brute.component_rule(),
-        log_spins=log_spins,
-        counts=(12, 6, 9),
-    )
+@cache
+def _component_grid(name):
+    spins = brute.component_rule()
+    return brute.grid(term_of(name).model, m1=[22, 88], spins=spins, counts=(12, 6, 9))
 
 
+def _component_reference(name, log_spins):
+    return _component_grid(name).log_vt(lambda m1, q, z, **_: _heavy(m1, q), log_spins)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["o3", "o3-precessing"])
 def test_the_default_component_spins(name):
     def log_vt(p):
@@ -38,7 +40,7 @@ def test_the_default_component_spins(name):
         aligned = stats.truncnorm(-2 / 0.8, 0, 1, 0.8).pdf([cos_tilt_1, cos_tilt_2]).prod(axis=0)
         return stats.beta(2, 3).logpdf([a_1, a_2]).sum(axis=0) + np.log(0.3 / 4 + 0.7 * aligned)
 
-    expected = _component_reference(term_of(name).model, log_spins)
+    expected = _component_reference(name, log_spins)
     assert_right(log_vt, [2.0, 3.0, 0.7, 0.8], expected)
 
 
@@ -62,6 +64,7 @@ def _leaning(cos_tilt, k):
     return jnp.log((1 + k * cos_tilt) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["o3", "o3-precessing"])
 @pytest.mark.parametrize("given", ["all four", "m1", "z"])
 def test_correlated_component_spins(name, given):
@@ -82,7 +85,7 @@ def test_correlated_component_spins(name, given):
         )
         return term_of(name).log_vt(masses=_heavy, spins=apart if given in tilts else together)
 
-    assert_right(log_vt, [2.0], _component_reference(term_of(name).model, log_spins))
+    assert_right(log_vt, [2.0], _component_reference(name, log_spins))
 
 
 @pytest.mark.slow
@@ -95,9 +98,10 @@ def test_one_joint_density_of_all_seven_variables():
         return _heavy(m1, q) + log_spins(m1, q, z, a_1, a_2, cos_tilt_1, cos_tilt_2)
 
     value = jax.jit(lambda: term_of().log_vt(joint=joint))()
-    assert value == pytest.approx(_component_reference(term_of().model, log_spins), abs=1e-3)
+    assert value == pytest.approx(_component_reference("o3", log_spins), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["o3", "o3-precessing"])
 def test_chi_eff_and_chi_p(name):
     def spins(chi_eff, chi_p, k=0.5):

@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 from jaxpdet.errors import InputError
 from jaxpdet.population import DefaultSpins, GaussianChiEff, PowerLawPeak, PowerLawRate
+from tests.population.terms import float64_is_slow, mostly_slow
 
 LVK = PowerLawPeak(
     alpha=3.4,
@@ -65,7 +66,8 @@ def printed_formula(p, mass_1, q):
     return np.array([primary(m) for m in mass_1]) / integral(primary, 100) * conditional
 
 
-@pytest.mark.parametrize("changes", CORNERS, ids=str)
+@float64_is_slow
+@pytest.mark.parametrize("changes", mostly_slow(CORNERS, *CORNERS[:-1]), ids=str)
 def test_power_law_peak_matches_the_printed_formula(changes, precision):
     masses = dataclasses.replace(LVK, **changes)
     mass_1 = masses.m_min + np.array([0.6, 1.3, 2.5, 3.8, 4.8, 7.0, 9.5, 29.0, 60.0, 93.0])
@@ -74,6 +76,7 @@ def test_power_law_peak_matches_the_printed_formula(changes, precision):
     np.testing.assert_allclose(np.exp(masses(mass_1, q)), expected, rtol=1e-4, atol=1e-30)
 
 
+@pytest.mark.slow
 def test_power_law_peak_matches_gwpopulation(float64):
     gwpopulation = pytest.importorskip("gwpopulation")
     random = np.random.default_rng(0)
@@ -88,6 +91,7 @@ def test_power_law_peak_matches_gwpopulation(float64):
     np.testing.assert_allclose(np.exp(LVK(mass_1, q)), theirs, rtol=2e-4, atol=1e-200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", CORNERS, ids=str)
 @pytest.mark.mostly_compiles
 def test_gradients_are_finite_at_every_edge(changes, precision):
@@ -101,6 +105,7 @@ def test_gradients_are_finite_at_every_edge(changes, precision):
 _gradients = jax.jit(jax.grad(lambda p, m, q: jnp.exp(p(m, q)).sum(), argnums=(0, 1, 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [CORNERS[0], CORNERS[1], CORNERS[-1]], ids=str)
 def test_gradients_match_finite_differences(changes, float64):
     masses = dataclasses.replace(LVK, **changes)
@@ -124,7 +129,10 @@ def test_gradients_match_finite_differences(changes, float64):
 
 def test_no_density_outside_the_support():
     mass_1, q = np.array([5.0, 10.0, 30.0, 101.0, -30.0]), np.array([1.0, 0.5, 1.1, 0.9, -0.9])
-    assert np.all(LVK(mass_1, q) == -np.inf)
+    assert np.all(LVK(np.tile(mass_1, 2), np.tile(q, 2)) == -np.inf)  # in a shape already compiled
+
+
+_slopes_at_a_spin = jax.jit(jax.grad(lambda p: p(0.1)))
 
 
 @pytest.mark.parametrize(("mu", "sigma"), [(0.06, 0.12), (0.9, 2.0), (-3.0, 0.2), (3.0, 0.2)])
@@ -133,12 +141,18 @@ def test_gaussian_chi_eff(mu, sigma, precision):
     expected = stats.truncnorm.logpdf(chi_eff, (-1 - mu) / sigma, (1 - mu) / sigma, mu, sigma)
     spins = GaussianChiEff(mu=mu, sigma=sigma)
     np.testing.assert_allclose(spins(chi_eff), expected, rtol=1e-5, atol=1e-5)
-    assert np.isfinite(jax.tree.leaves(jax.grad(lambda p: p(0.1))(spins))).all()
+    assert np.isfinite(jax.tree.leaves(_slopes_at_a_spin(spins))).all()
 
 
 def test_power_law_rate_batches():
     rates = jax.vmap(lambda rate: rate(1.0))(PowerLawRate(kappa=jnp.array([0.0, 3.0])))
     np.testing.assert_allclose(np.exp(rates), [1, 8], rtol=1e-6)
+
+
+@jax.jit
+@jax.grad
+def _slopes_at_the_ends(spins):
+    return spins.magnitudes(0.0) + spins.magnitudes(1.0) + spins.tilts(-1.0, 1.0)
 
 
 @pytest.mark.parametrize("zeta", [0.0, 0.66, 1.0])
@@ -152,8 +166,7 @@ def test_default_spins_match_gwpopulation(zeta, float64):
     spins = dataclasses.replace(SPINS, zeta=zeta)
     ours = spins.magnitudes(a_1) + spins.magnitudes(a_2) + spins.tilts(*tilts)
     np.testing.assert_allclose(np.exp(ours), theirs, rtol=1e-6)
-    gradient = jax.grad(lambda p: p.magnitudes(0.0) + p.magnitudes(1.0) + p.tilts(-1.0, 1.0))(spins)
-    assert np.isfinite(jax.tree.leaves(gradient)).all()
+    assert np.isfinite(jax.tree.leaves(_slopes_at_the_ends(spins))).all()
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,14 @@ pytestmark = pytest.mark.usefixtures("float64")
 MODEL = jaxpdet.load("o3")
 
 
-def pdet(m1, m2, **spins):
-    return np.asarray(MODEL.pdet(mass_1_source=m1, mass_2_source=m2, redshift=0.2, **spins))
+def pdet(m1, m2, chi_eff=0.0):
+    """Of one binary at a time, which compiles once."""
+
+    def one(m1, m2):
+        masses = {"mass_1_source": float(m1), "mass_2_source": float(m2)}
+        return float(MODEL.pdet(**masses, redshift=0.2, chi_eff=float(chi_eff)))
+
+    return np.vectorize(one)(m1, m2)
 
 
 def predict(table, **options):
@@ -297,6 +303,7 @@ def test_compas_s_binaries_in_a_group_of_another_name(tmp_path):
     assert_allclose(result, [0, pdet(11.1847, 18.1605), 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["o3", "o3-precessing"])
 def test_isotropic_tilts_against_a_fine_grid(name):
     model, cosines = jaxpdet.load(name), (np.arange(400) + 0.5) / 200 - 1
@@ -308,6 +315,7 @@ def test_isotropic_tilts_against_a_fine_grid(name):
     assert_allclose(result, grid.mean(axis=(1, 2)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_isotropic_tilts_in_a_volume_and_with_no_magnitudes():
     table = {"S1_mass": [30.0], "S2_mass": [20.0], "S1_spin": [0.9], "S2_spin": [0.0]}
     chi_eff = 0.54 * ((np.arange(100) + 0.5) / 50 - 1)

@@ -88,15 +88,16 @@ def test_the_variance_is_that_of_models_drawn_from_the_fit(float64):
     normals = np.random.default_rng(0).normal(size=(600, len(model.uncertainty.modes)))
 
     def refitted(normal):
-        return SelectionTerm(model.perturbed(normal), **BOX).log_vt(masses=bump)
+        # Only differences count, and they need few nodes.
+        return SelectionTerm(model.perturbed(normal), **BOX, resolution=0.6).log_vt(masses=bump)
 
-    exact = jax.lax.map(refitted, normals)
+    small = 0.1 * normals[:50]
+    exact, exact_small = np.split(jax.lax.map(refitted, np.concatenate([normals, small])), [600])
     spread = float(np.std(exact))
     assert np.sqrt(term_of().log_vt_variance(masses=bump)) == pytest.approx(spread, rel=0.1)
     # The perturbation is the first order, so its error must fall as the square of the step.
-    small = 0.1 * normals[:50]
     linear = jax.lax.map(lambda x: term_of().log_vt(masses=bump, perturbation=x), small)
-    assert np.std(linear - jax.lax.map(refitted, small)) < 0.1**2 * spread / 2
+    assert np.std(linear - exact_small) < 0.1**2 * spread / 2
 
 
 def lvk(term, p):
@@ -111,6 +112,7 @@ def lvk(term, p):
 START = np.array([3.4, 5.1, 87.0, 1.6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gwtc5", "o3-precessing"])
 def test_float32_is_within_1e_3_of_float64(name):
     results = []
@@ -122,6 +124,7 @@ def test_float32_is_within_1e_3_of_float64(name):
     np.testing.assert_allclose(results[1], results[0], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_term_lowers_for_accelerators(platform):
     def both(p):
@@ -131,6 +134,7 @@ def test_the_term_lowers_for_accelerators(platform):
     assert_stays_on_device(jax.jit(jax.value_and_grad(both)), platform, jnp.asarray(START))
 
 
+@pytest.mark.slow
 def test_five_runs_are_the_same_program_as_one_and_transfer_nothing():
     def program(name):
         return jax.jit(jax.grad(lambda k: term_of(name).log_vt(masses=bump, rate=lambda z: k * z)))
@@ -148,6 +152,7 @@ def test_a_term_can_be_sent_to_a_worker():
     assert copy.log_vt(masses=bump) == term_of().log_vt(masses=bump)
 
 
+@pytest.mark.slow
 def test_broad_populations_agree_with_the_real_injections(data):
     difference = accuracy.compare(accuracy.broad, accuracy.BROAD, errors=False)["difference"]
     assert len(difference) == 40
@@ -195,6 +200,7 @@ def test_a_mass_model_that_leaves_the_range_is_not_cut_silently():
     assert np.isnan(jax.jit(jax.vmap(log_vt))(np.array([1.5, 2.0]))).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_one_range_cuts_the_term_the_injections_and_the_events_alike(data, float64):
     box = {"mass_range": (5.0, 60.0), "z_max": 1.9}
     uncut = {"masses": lambda m1, q: -2.35 * jnp.log(m1), "spins": lambda x: normal(x, 0, 0.2)}
@@ -232,6 +238,7 @@ def test_compressed_modes_have_the_slopes_of_the_model(float64, name):
     assert np.linalg.norm(compressed - exact) < 0.02 * np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_a_sampled_cosmology_with_a_perturbation_has_its_gradient_in_float32():
     term = SelectionTerm(jaxpdet.load("o3"), mass_range=(3.0, 100.0), z_max=1.9, check=False)
     step = np.ones(len(term.model.uncertainty.modes))
