@@ -24,6 +24,7 @@ extensions = [
 exclude_patterns = ["_build", "jupyter_execute"]
 default_role = "code"
 highlight_language = "python"
+smartquotes = False  # quoted words in docstrings are Python strings
 
 myst_enable_extensions = ["alert", "colon_fence", "deflist", "dollarmath"]
 myst_heading_anchors = 3
@@ -47,6 +48,7 @@ html_math_renderer = "mathml"
 html_copy_source = False
 html_theme_options = {
     "home_page_in_toc": True,
+    "navbar_persistent": [],  # the sidebar has the search already
     "use_download_button": False,
     "use_fullscreen_button": False,
 }

@@ -5,17 +5,19 @@ import pkgutil
 import re
 import sys
 from collections import defaultdict
+from itertools import product
 
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.util.nodes import make_refnode
 
+COLON = "\N{RATIO}"
+
 
 def skip_member(app, kind, name, member, skip, options):
     """Leave out JAX's hooks, and fields, which the docstring of their class describes."""
     is_code = inspect.isroutine(member) or isinstance(member, property)
-    is_field = not is_code or type(member).__name__ == "_tuplegetter"
-    return skip or name.startswith("tree_") or is_field
+    return skip or name.startswith("tree_") or not is_code
 
 
 def tidy_signature(app, kind, name, item, options, signature, returns):
@@ -30,14 +32,16 @@ def tidy_signature(app, kind, name, item, options, signature, returns):
 
 
 def attributes_of(item):
+    """Those that the entry of a class shows: in its signature, or in its own or a base's text."""
     if not inspect.isclass(item) or issubclass(item, Exception):
-        return []
+        return set()
+    shown = " ".join([*inspect.signature(item).parameters, *(x.__doc__ or "" for x in item.mro())])
     names = {*vars(item), *getattr(item, "__dataclass_fields__", ())}
-    return [name for name in names if not name.startswith(("_", "tree_"))]
+    return names & set(re.findall(r"\b[A-Za-z]\w*", shown))
 
 
 def add_other_names(app, env):
-    """Point a second export of an object, and a field with no entry, at the entry that has it."""
+    """Point a second export, a field and an inherited member at the entry that describes it."""
     objects = env.domains["py"].objects
     exports = defaultdict(list)
     for path, module in list(sys.modules.items()):
@@ -51,6 +55,10 @@ def add_other_names(app, env):
             objects.setdefault(other, entry._replace(aliased=True))
         for attribute in attributes_of(item):
             objects.setdefault(f"{name}.{attribute}", entry._replace(objtype="attribute"))
+        for base in getattr(item, "__mro__", ())[1:]:
+            for path, member in product(exports[id(base)], vars(base)):
+                if inherited := objects.get(f"{path}.{member}"):
+                    objects.setdefault(f"{name}.{member}", inherited._replace(aliased=True))
 
 
 def entries_by_ending(objects):
@@ -58,8 +66,8 @@ def entries_by_ending(objects):
     found = defaultdict(set)
     for name, entry in objects.items():
         parts = name.split(".")
-        # Alone, the name of an attribute is more often that of an argument or a column.
-        shortest = 2 if entry.objtype in ("attribute", "property") else 1
+        # Alone, the name of a member is more often that of an argument or a column.
+        shortest = 2 if entry.objtype in ("attribute", "property", "method") else 1
         for k in range(len(parts) - shortest + 1):
             found[".".join(parts[k:])].add((entry.docname, entry.node_id))
     return {ending: places.pop() for ending, places in found.items() if len(places) == 1}
@@ -79,7 +87,20 @@ def link_names(app, tree, page):
             literal.replace_self(link)
 
 
+def hide_colons(app, kind, name, item, options, lines):
+    """Of a property or a result, napoleon would take the words before a colon for a type."""
+    for k, line in enumerate(lines):
+        if (kind == "property" and k == 0) or (k and lines[k - 1] == "Returns:"):
+            lines[k] = line.replace(":", COLON)
+
+
+def restore_colons(app, kind, name, item, options, lines):
+    lines[:] = [line.replace(COLON, ":") for line in lines]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", hide_colons, priority=400)  # napoleon's is 500
+    app.connect("autodoc-process-docstring", restore_colons, priority=600)
     app.connect("autodoc-skip-member", skip_member)
     app.connect("autodoc-process-signature", tidy_signature)
     app.connect("env-updated", add_other_names)
