@@ -1,12 +1,11 @@
-"""Minimising in coordinates whitened by the Fisher matrix.
+"""Minimising with optax, in coordinates whitened by the Fisher matrix.
 
 Coefficients differ in scale by a factor of 1e7 and are strongly correlated. Once whitened, one unit
 is one standard error in every direction, so L-BFGS needs tens of steps, and one tolerance fits all.
 """
 
 import warnings
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, Literal, NamedTuple
 
@@ -46,10 +45,10 @@ def descend(
     steps: int,
     tolerance: float,
 ) -> Descent:
-    """Up to `steps` steps of L-BFGS from `origin`.
+    """Up to `steps` steps of optax's L-BFGS from `origin`.
 
-    The steps are chosen on the host, which leaves only the gradient to compile. With the loop and
-    its line search, that would take several times as long, and longer than most fits run.
+    The loop and its line search run on the host, so that the gradient compiles only once. On the
+    device it would compile four times, which takes longer than most fits run.
     """
 
     def along(start: Floats, direction: Floats) -> Line:
@@ -62,34 +61,28 @@ def descend(
         return at
 
     offset, count = np.zeros(len(origin)), 0
-    history = deque[tuple[Floats, Floats]](maxlen=STEPS_PER_WHITENING)
-    with np.errstate(all="ignore"):
-        value, gradient = along(offset, offset)(0.0)
+    new_memory, inverse_hessian_times = _lbfgs()
+    with np.errstate(all="ignore"), jax.enable_x64(True):
+        memory, (value, gradient) = new_memory(offset), along(offset, offset)(0.0)
         while count < steps and np.linalg.norm(gradient) > tolerance:
-            direction, count = -_inverse_hessian_times(history, gradient), count + 1
+            uphill, memory = inverse_hessian_times(gradient, memory, offset)
+            direction, count = -np.asarray(uphill), count + 1
             line = along(offset, direction)
             if not (length := _step_length(line, direction, value, gradient)):
                 count = steps  # as every other step would fail too
                 break
-            if direction @ (change := line(length)[1] - gradient) > 0:
-                history.append((length * direction, change))
+            if direction @ (line(length)[1] - gradient) <= 0:
+                memory = new_memory(offset)  # a step with no upward curvature would mislead it
             offset, (value, gradient) = offset + length * direction, line(length)
         return Descent(origin + whitening @ offset, value, np.linalg.norm(gradient), count)
 
 
-def _inverse_hessian_times(history: Sequence[tuple[Floats, Floats]], vector: Floats) -> Floats:
-    """From each step and its change of the gradient (Nocedal & Wright, algorithm 7.4)."""
-    if not history:
-        return vector / max(float(np.linalg.norm(vector)), 1)
-    shares = []
-    for step, change in reversed(history):
-        shares.append(step @ vector / (step @ change))
-        vector = vector - shares[-1] * change
-    step, change = history[-1]
-    vector = vector * (step @ change) / (change @ change)
-    for (step, change), share in zip(history, reversed(shares), strict=True):
-        vector = vector + (share - change @ vector / (step @ change)) * step
-    return vector
+@cache
+def _lbfgs() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    import optax
+
+    lbfgs = optax.scale_by_lbfgs(memory_size=STEPS_PER_WHITENING)
+    return jax.jit(lbfgs.init), jax.jit(lbfgs.update)
 
 
 def _step_length(line: Line, direction: Floats, value: float, gradient: Floats) -> float | None:
