@@ -24,7 +24,7 @@ extensions = [
 exclude_patterns = ["_build", "jupyter_execute"]
 default_role = "code"
 highlight_language = "python"
-smartquotes = False  # quoted words in docstrings are Python strings
+smartquotes_action = "D"  # dashes only: quoted words in docstrings are Python strings
 
 myst_enable_extensions = ["alert", "colon_fence", "deflist", "dollarmath"]
 myst_heading_anchors = 3
@@ -46,6 +46,7 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
 html_copy_source = False
+html_show_search_summary = False  # a page that is opened as a file cannot fetch them
 html_theme_options = {
     "home_page_in_toc": True,
     "navbar_persistent": [],  # the sidebar has the search already

@@ -98,7 +98,12 @@ def restore_colons(app, kind, name, item, options, lines):
     lines[:] = [line.replace(COLON, ":") for line in lines]
 
 
+def link_pages(app, kind, name, item, options, lines):
+    lines[:] = [re.sub(r"\bdocs/([\w-]+)\.md\b", r":doc:`/\1`", line) for line in lines]
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", link_pages, priority=700)
     app.connect("autodoc-process-docstring", hide_colons, priority=400)  # napoleon's is 500
     app.connect("autodoc-process-docstring", restore_colons, priority=600)
     app.connect("autodoc-skip-member", skip_member)
