@@ -33,6 +33,7 @@ class Binaries(NamedTuple):
     mass_2_detector: np.ndarray
     luminosity_distance: np.ndarray
     chi_eff: np.ndarray
+    chi_p: np.ndarray
 
 
 def chirp_mass(mass_1: np.ndarray, mass_2: np.ndarray) -> np.ndarray:
@@ -44,11 +45,14 @@ def detector_frame(rows: Mapping[str, np.ndarray]) -> Binaries:
     if "a_1" in rows:
         first, second = (rows[f"a_{body}"] * rows[f"cos_tilt_{body}"] for body in (1, 2))
         chi_eff = (mass_1 * first + mass_2 * second) / (mass_1 + mass_2)
+        across = [rows[f"a_{body}"] * np.sqrt(1 - rows[f"cos_tilt_{body}"] ** 2) for body in (1, 2)]
+        q = mass_2 / mass_1
+        chi_p = np.maximum(across[0], across[1] * q * (4 * q + 3) / (4 + 3 * q))
     else:
-        chi_eff = rows["chi_eff"]
+        chi_eff, chi_p = rows["chi_eff"], np.zeros(len(z))
     with jax.enable_x64(True):
         distance = np.asarray(jaxpdet.Cosmology().luminosity_distance(z))
-    return Binaries(mass_1 * (1 + z), mass_2 * (1 + z), distance, chi_eff)
+    return Binaries(mass_1 * (1 + z), mass_2 * (1 + z), distance, chi_eff, chi_p)
 
 
 def simulated_run(run: str) -> jaxpdet.Model:
@@ -90,7 +94,7 @@ def draws(law_name, count=2**21):
 
 
 def found(model, sample, reach=1.0):
-    """The weights times pdet, with every distance that an aligned model reaches times `reach`."""
+    """The weights times pdet, with every distance that the model reaches times `reach`."""
     nearer = {"luminosity_distance": sample.binaries.luminosity_distance / reach}
     with jax.enable_x64(True):
         return sample.weights * batch_pdet(model, **sample.binaries._asdict() | nearer)

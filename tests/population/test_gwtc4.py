@@ -74,7 +74,8 @@ def test_corners_of_the_prior(name):
     draws = [MEDIAN | changes for changes in CORNERS]
     columns = {key: jnp.array([p[key] for p in draws]) for key in MEDIAN}
     ours = jax.jit(jax.vmap(lambda p: term_of(name).log_vt(gwtc4.from_parts(p))))(columns)
-    expected = [gwtc4.log_vt(term_of(name).model, p) for p in draws]
+    # At the last corner, the usual number of Sobol points leaves the reference a noise of 1e-3.
+    expected = [gwtc4.log_vt(term_of(name).model, p, power=19) for p in draws]
     np.testing.assert_allclose(ours, expected, atol=2e-3)
 
 
