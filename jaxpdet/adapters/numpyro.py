@@ -19,7 +19,7 @@ from jaxpdet.fitting.likelihood import log_likelihood_function
 from jaxpdet.kernels.arrays import is_compiling, is_transforming
 from jaxpdet.model.forms.base import FittableForm
 from jaxpdet.model.inputs import is_traced
-from jaxpdet.model.model import Model
+from jaxpdet.model.model import Model, require_model
 from jaxpdet.population import Estimate, InjectionEstimate, Likelihood, Population
 from jaxpdet.population.describe.universe import TermKeywords
 from jaxpdet.population.reweight.likelihood import LikelihoodEstimate, selection_half
@@ -133,8 +133,7 @@ def selection_factor(
 
 
 def _mode_count(model: Model) -> int:
-    if not isinstance(model, Model):
-        raise InputError(f"Expected a Model, such as fit(...).model; got {type(model).__name__}.")
+    require_model(model)
     if model.uncertainty is None:
         raise InputError(
             f"The model {model.name} has no covariance to sample. Use one that jaxpdet fitted."

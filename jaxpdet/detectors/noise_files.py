@@ -23,7 +23,7 @@ _SAYS = {
 _FREQUENCY = re.compile(r"freq.*|f|hz|f[ _(\[].*", re.IGNORECASE)
 # These look like an amplitude, and are not one.
 _CHARACTERISTIC = re.compile(r"characteristic|(?<![a-z])h_?[cn](?![a-z])", re.IGNORECASE)
-_OTHER_UNIT = re.compile(r"(?<![a-z])[km]hz|rad\s*/\s*s|log", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"(?<![a-z])[km]hz|rad\s*/\s*s|log|omega|ω", re.IGNORECASE)
 _MAX_ROWS = 20_000_000
 
 
@@ -64,10 +64,19 @@ def read_noise(
         frequency, noise = _numbers(table, positions)
         label, names = table.label, [table.header[k] for k in positions]
     frequency_name, name = (f"{x} {table.units.get(x, '')}".strip() for x in names)
-    if _OTHER_UNIT.search(frequency_name) or _CHARACTERISTIC.search(name):
+    if _OTHER_UNIT.search(frequency_name):
         raise InputError(
-            f"{label} has the columns {frequency_name!r} and {name!r}. Expected a frequency in Hz "
-            "and a spectral density; a characteristic strain must be divided by its root."
+            f"{label} has the column {frequency_name!r}. Expected a frequency in Hz: convert it, "
+            "and name it frequency."
+        )
+    if _CHARACTERISTIC.search(name):
+        raise InputError(
+            f"{label} has the column {name!r}. Expected a spectral density; a characteristic "
+            "strain must be divided by the root of the frequency."
+        )
+    if not noise.any():
+        raise InputError(
+            f"Every noise value of {label} is 0. Save it with an exponent, and a power in float64."
         )
     if not (np.diff(frequency) > 0).any():
         frequency, noise = frequency[::-1], noise[::-1]
@@ -80,6 +89,10 @@ def _columns(table: Table, column: str | int | None) -> tuple[int, int]:
     """The positions of the frequency and of the noise."""
     header, block = table.header, next(every_block(table, range(len(table.header))))
     cells = block.cells
+    if len(block.rows) == 2 and len(header) >= 10:
+        raise InputError(
+            f"{table.label} has two long rows. Transpose it: a row for each frequency."
+        )
     # A column with no name is an index; one with no numbers is remarks, or follows a last comma.
     named = [k for k, name in enumerate(header) if name and _has_numbers(cells[k])] or [0]
     frequency = next((k for k in named if _FREQUENCY.fullmatch(header[k])), None)

@@ -23,7 +23,7 @@ from jaxpdet.model.forms.network import Simulated
 from jaxpdet.model.forms.oriented import Oriented, has_angles, in_chunks, log_pdet_by_angle
 from jaxpdet.model.forms.pattern import AVERAGE_NODES, Pattern, half_rule
 from jaxpdet.model.inputs import BinaryKeywords
-from jaxpdet.model.model import Model, read_model
+from jaxpdet.model.model import Model, read_model, require_model
 from jaxpdet.model.shipped import FORECASTS, load
 
 SIMULATED_RUNS = Path(__file__).parent / "runs"
@@ -136,8 +136,7 @@ def oriented(model: Model, *, like: Model | str | None = None) -> OrientedModel:
         InputError: if the model does not say which detectors it describes and `like` is missing, or
             if it does and `like` says otherwise.
     """
-    if not isinstance(model, Model):
-        raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')
+    require_model(model)
     network = like
     if isinstance(like, str) and like in (*RUNS, *FORECASTS):
         network = simulated_run(like) if like in RUNS else load(like)

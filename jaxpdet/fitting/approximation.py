@@ -11,7 +11,7 @@ from jaxpdet.kernels.binary import spins_from_components
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.forms import FittableForm, Form, form_to_fit
 from jaxpdet.model.forms.broadband import Broadband
-from jaxpdet.model.model import Model
+from jaxpdet.model.model import Model, require_model
 
 _SOBOL_POWER = 15
 _LOG_DISTANCES = (-3.0, 1.6)  # over dmid
@@ -58,8 +58,7 @@ def approximate(model: Model, *, form: str | FittableForm | Model = "broadband")
         InputError: if the form is not a broadband one.
         ConvergenceError: if the fit to the model does not converge.
     """
-    if not isinstance(model, Model):
-        raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {model!r}.')
+    require_model(model)
     near, chosen = (form, form.form) if isinstance(form, Model) else (None, form)
     if (form := broadband_form(chosen)) == model.form:
         return model

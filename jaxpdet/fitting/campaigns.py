@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpdet._support import warn
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import Campaign, DrawSamples
 from jaxpdet.injections.draws import DrawLaw
@@ -13,7 +14,7 @@ from jaxpdet.injections.rows import count_shared, detector_frame
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.model.domain import Domain
 from jaxpdet.model.forms.base import Form
-from jaxpdet.model.model import Model
+from jaxpdet.model.model import Model, require_model
 
 Campaigns = Campaign | Sequence[Campaign]
 FINE_RESOLUTION = 3.0
@@ -44,15 +45,24 @@ def as_list(campaigns: Campaigns, form: Form | None = None) -> list[Campaign]:
                 f"The {form.name} form needs chi_p, or spin magnitudes and tilts, in the found"
                 " rows."
             )
-        has_spins = campaign.found.keys() & {"chi_eff", "spin_1z", "a_1"}
-        if form and isinstance(campaign.draw, DrawLaw) and not has_spins:
-            raise InputError(
-                "The draw law has spins, but the found rows have none. Give their chi_eff or"
-                " component spins."
-            )
+        if form and isinstance(campaign.draw, DrawLaw) and campaign.draw._spin_columns:
+            _check_spins(campaign, campaign.draw)
     for first, second in itertools.combinations(listed, 2):
         _check_pair(first, second)
     return list(listed)
+
+
+def _check_spins(campaign: Campaign, law: DrawLaw) -> None:
+    advice = 'If nothing spun, give the law {"maximum": 0} as spin_1 and spin_2.'
+    names = campaign.found.keys() & {"chi_eff", "spin_1z", "spin_2z", "a_1", "a_2"}
+    if not names:
+        raise InputError(
+            "The draw law has spins, but the found rows have none. Give their chi_eff or"
+            f" component spins. {advice}"
+        )
+    matters = max(law.spin_1.maximum, law.spin_2.maximum) > 0.01
+    if matters and not any(campaign.found[name].any() for name in names):
+        warn(f"The draw law has spins, but all found spins are 0, which biases a fit. {advice}")
 
 
 def far_thresholds(campaigns: Sequence[Campaign]) -> set[float]:
@@ -121,6 +131,7 @@ def expected_found(model: Model, campaign: Campaigns) -> float:
     Raises:
         InputError: if a campaign has no known draw, or the campaigns differ in run or threshold.
     """
+    require_model(model)
     return sum(
         pdet_sum(model, draw_points(c, model.form, FINE_RESOLUTION))
         for c in as_list(campaign, model.form)
@@ -142,6 +153,7 @@ def score(model: Model, campaign: Campaigns) -> float:
     Raises:
         InputError: if a campaign has no known draw, or the campaigns differ in run or threshold.
     """
+    require_model(model)
     found = found_points(as_list(campaign, model.form))
     return float(found.weights @ log_pdet_at(model, found.table)) - expected_found(model, campaign)
 

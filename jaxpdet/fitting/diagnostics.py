@@ -14,7 +14,7 @@ from jaxpdet.injections.campaign import Campaign, DrawSamples
 from jaxpdet.injections.nodes import Points, log_pdet_at
 from jaxpdet.kernels.binary import chirp_mass, symmetric_mass_ratio
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.model.model import Model
+from jaxpdet.model.model import Model, require_model
 
 VARIABLES = (
     "luminosity_distance",
@@ -179,6 +179,7 @@ def diagnose(
         InputError: if a campaign has no known draw, a variable does not vary in it, or a bin is
             empty.
     """
+    require_model(model)
     campaigns = as_list(campaign, model.form)
     found, draws = samples(model, campaigns)
     names = varying(found) if variables is None else list(variables)

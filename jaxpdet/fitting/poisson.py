@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpdet._devices import Devices, device_mesh
-from jaxpdet._support import progress_bar
+from jaxpdet._support import progress_bar, warn
 from jaxpdet.errors import ConvergenceError, InputError
 from jaxpdet.fitting.campaigns import Campaigns, as_list, draw_points, found_points
 from jaxpdet.fitting.optimiser import MAX_STEPS, TOLERANCE, Descent, Status
@@ -134,6 +134,9 @@ def fit(
         InputError: if a campaign has no known draw or lacks spins that the form needs, if the
             campaigns differ in run or threshold, or if an option is wrong.
         ConvergenceError: if the fit does not converge. The message says what to try.
+
+    Warns:
+        JaxpdetWarning: if the fit misses the found count, as it does under a wrong draw law.
     """
     if not (max_steps >= 0 and tolerance > 0):
         raise InputError(
@@ -188,6 +191,8 @@ def fit(
             f"The fit of the {form.name} form did not converge after {steps} steps."
             f" {ADVICE[status]}"
         )
+    if status == "converged" and not fixed:
+        _check_count(problem.found.weights, expected)
     score = float(problem.found.weights @ log_pdet_at(model, problem.found.table)) - expected
     return FitResult(
         model=dataclasses.replace(
@@ -222,6 +227,16 @@ def refit(
     return problem.model(descent.position)
 
 
+def _check_count(weights: Floats, expected: float) -> None:
+    """A form that can describe the rows gives their number almost exactly."""
+    if abs(weights.sum() - expected) > 3 * np.linalg.norm(weights):
+        warn(
+            f"The fit expects {expected:,.0f} found injections, but there are {weights.sum():,.0f}."
+            " Check the draw law, above all its spins, and the number generated. --diagnose"
+            " (jaxpdet.fitting.diagnose) shows which variable is off."
+        )
+
+
 def _matched(problem: Problem, start: Floats, found: float) -> Floats:
     """The flat coefficients at the start, with a D0 that gives about the right count."""
     model = problem.model(start)
@@ -239,6 +254,7 @@ def _provenance(problem: Problem, status: Status, score: float) -> dict[str, Any
                 **campaign.provenance,
                 "found": len(campaign),
                 "total_generated": campaign.total_generated,
+                "cosmology": dataclasses.asdict(campaign.cosmology),
                 "draw": (
                     dataclasses.asdict(campaign.draw)
                     if isinstance(campaign.draw, DrawLaw)

@@ -60,6 +60,10 @@ def cross_validate(
         InputError: if there are fewer than 2 folds, or more than there are data.
         ConvergenceError: if the fit without a fold does not converge.
     """
+    if not isinstance(result, FitResult | SummaryFit):
+        raise InputError(
+            f"Expected the result of fit or fit_summaries; got a {type(result).__name__}."
+        )
     campaigns, random = result._problem.campaigns, np.random.default_rng(seed)
     rows = sum(map(len, campaigns))
     cells = sum(len(check.used) for check in result.cells) if isinstance(result, SummaryFit) else 0

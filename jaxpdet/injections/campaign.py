@@ -3,16 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxpdet._support import warn
 from jaxpdet.errors import InputError
 from jaxpdet.injections.agreement import disagreement, within_limits
 from jaxpdet.injections.draws import Columns, DrawLaw
 from jaxpdet.injections.laws import draw_law
 from jaxpdet.injections.rows import (
+    REQUIRED,
     check_years,
     checked_rows,
     count_shared,
@@ -22,6 +25,8 @@ from jaxpdet.injections.rows import (
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.records import Provenance
+
+_LONGEST_RUN = 30.0  # years
 
 
 class DensityError(InputError):
@@ -142,6 +147,8 @@ class Campaign:
                 f" {self.total_generated}."
             )
         check_years(self.observing_time)
+        if self.observing_time > _LONGEST_RUN:
+            warn(f"observing_time is {self.observing_time:g} years. Was it given in days?")
         self._set(
             total_generated=float(self.total_generated), observing_time=float(self.observing_time)
         )
@@ -173,13 +180,15 @@ class Campaign:
                 f"The draw law {law.name} cannot have drawn {np.sum(~inside)} of the {len(self)}"
                 f" found injections, such as {row}. Choose the law that this campaign used."
             )
+        if not law._spin_columns:  # any spins are 0, and no density is one in them
+            self._set(found=MappingProxyType({name: self.found[name] for name in REQUIRED}))
         if self.log_draw_density is not None:
             if where := disagreement(law, self.found, self.log_draw_density):
                 raise DensityError(
                     f"The draw law {law.name} disagrees with the stored density {where}."
                     " Choose the law that this campaign used, or leave out log_draw_density."
                 )
-        elif ("spin_1z" if law.spin_1.axial else "a_1") in self.found:
+        elif self.found.keys() >= set(law._spin_columns):
             self._set(log_draw_density=frozen_column(law.log_density(rows), "density"))
 
     @classmethod

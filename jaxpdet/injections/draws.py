@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats, gauss_legendre, panel_rule
+from jaxpdet.model.inputs import ALIGNED_SPINS, COMPONENT_SPINS
 
 Columns = Mapping[str, Floats]
 _TABLE_POINTS = 2**14 + 1
@@ -36,7 +37,8 @@ class SpinLaw:
     The magnitude a is dimensionless. The tilt is the angle between the spin and the orbital axis.
 
     Attributes:
-        maximum: the largest magnitude, at most 1.
+        maximum: the largest magnitude, at most 1. For a campaign with no spins, give 0 to both
+            bodies.
         falloff: the density of the magnitude is proportional to `exp(-falloff * a**2)`.
         aligned_fraction: this share of the cosines of the tilt has the density
             `(1 + cos_tilt)**3 / 4`. The rest is isotropic.
@@ -53,16 +55,16 @@ class SpinLaw:
 
     def __post_init__(self) -> None:
         if not (
-            0 < self.maximum <= 1 and 0 <= self.aligned_fraction <= 1 and np.isfinite(self.falloff)
+            0 <= self.maximum <= 1 and 0 <= self.aligned_fraction <= 1 and np.isfinite(self.falloff)
         ):
-            raise InputError(
-                f"Expected maximum in (0, 1] and aligned_fraction in [0, 1]; got {self}."
-            )
+            raise InputError(f"Expected maximum and aligned_fraction in [0, 1]; got {self}.")
         if self.axial and self.aligned_fraction:
             raise InputError("An axial spin law has no tilts, so it takes no aligned_fraction.")
 
     def magnitude_density(self, a: Floats) -> Floats:
         """The probability density at magnitudes `a` from 0 to `maximum`, in the shape of `a`."""
+        if not self.maximum:
+            raise InputError("A spin law with a maximum of 0 has no density. Leave the spins out.")
         nodes, weights = gauss_legendre(32, 0, self.maximum)
         return np.exp(-self.falloff * a**2) / (weights @ np.exp(-self.falloff * nodes**2))
 
@@ -100,8 +102,10 @@ class DrawLaw:
             the comoving volume. 0 is a merger rate that is the same at every redshift.
         joint: False if the secondary's law is normalised at each primary mass; True if the
             product of the two power laws is normalised as a whole.
-        spin_1, spin_2: the `SpinLaw` of each body. Both are axial, or neither is.
-        cosmology: the `Cosmology` of dVc/dz and of the distances. By default the LVK's.
+        spin_1, spin_2: the `SpinLaw` of each body, or a dict of its arguments. By default spins are
+            isotropic, up to 0.998. Both are axial, or neither is.
+        cosmology: the `Cosmology` of dVc/dz and of the distances, or a dict of its arguments. By
+            default the LVK's.
         name: a label for messages.
 
     Raises:
@@ -122,7 +126,15 @@ class DrawLaw:
 
     def __post_init__(self) -> None:
         for name in ("mass_1_edges", "mass_1_slopes", "mass_2_range"):
-            object.__setattr__(self, name, tuple(float(value) for value in getattr(self, name)))
+            if np.ndim(given := getattr(self, name)) != 1:
+                raise InputError(f"{name} must be a list of numbers; got {given!r}.")
+            vars(self)[name] = tuple(map(float, given))
+        for name, kind in (("spin_1", SpinLaw), ("spin_2", SpinLaw), ("cosmology", Cosmology)):
+            if isinstance(given := getattr(self, name), Mapping):
+                vars(self)[name] = kind(**given)
+            elif not isinstance(given, kind):
+                entries = ", ".join(field.name for field in dataclasses.fields(kind))
+                raise InputError(f"{name} must be a dict with any of {entries}; got {given!r}.")
         edges, (low, high) = self.mass_1_edges, self.mass_2_range
         numbers = [*edges, *self.mass_1_slopes, low, high]
         numbers += [self.mass_2_slope, self.z_max, self.z_power]
@@ -142,6 +154,18 @@ class DrawLaw:
             raise InputError(f"z_max must be positive; got {self.z_max}.")
         if self.spin_1.axial != self.spin_2.axial:
             raise InputError("Either both spin laws are axial, or neither is.")
+        if bool(self.spin_1.maximum) != bool(self.spin_2.maximum):
+            raise InputError(
+                "Either both bodies spin, or neither does. For one that hardly does, give a maximum"
+                " such as 1e-3."
+            )
+
+    @property
+    def _spin_columns(self) -> tuple[str, ...]:
+        """Those that it is a density in."""
+        if not self.spin_1.maximum:
+            return ()
+        return ALIGNED_SPINS if self.spin_1.axial else COMPONENT_SPINS
 
     @property
     def _mass_1_kinks(self) -> Floats:
@@ -216,7 +240,7 @@ class DrawLaw:
         }
         for body, law in ((1, self.spin_1), (2, self.spin_2)):
             ranges[f"a_{body}"] = ranges[f"spin_{body}z"] = (-law.maximum, law.maximum)
-        return ranges
+        return ranges if self._spin_columns else ranges | {"chi_eff": (0, 0), "chi_p": (0, 0)}
 
     def contains(self, rows: Columns) -> NDArray[np.bool_]:
         """Which rows lie in the law's ranges, allowing for storage in float32.
@@ -239,7 +263,8 @@ class DrawLaw:
         Args:
             rows: a dict of columns, each of shape (rows,): `mass_1_source`, `mass_2_source`,
                 `redshift`, and `a_1`, `a_2`, `cos_tilt_1` and `cos_tilt_2`. For axial spins,
-                `spin_1z` and `spin_2z` take the place of the last four.
+                `spin_1z` and `spin_2z` take the place of the last four. A law with no spins needs
+                none.
 
         Returns:
             An array of shape (rows,), with minus infinity outside the law's ranges.
@@ -250,12 +275,12 @@ class DrawLaw:
         mass_1 = rows["mass_1_source"]
         density = mass_1 * self.mass_1_density(mass_1) * self.redshift_density(rows["redshift"])
         density *= self.mass_2_density(rows["mass_2_source"], mass_1)
-        if ("spin_1z" if self.spin_1.axial else "a_1") not in rows:
+        if not rows.keys() >= set(self._spin_columns):
             kind = "spin_1z and spin_2z" if self.spin_1.axial else "spin magnitudes and tilts"
             raise InputError(
                 f"The draw law {self.name} is a density in {kind}, which the rows lack."
             )
-        for body, law in ((1, self.spin_1), (2, self.spin_2)):
+        for body, law in ((1, self.spin_1), (2, self.spin_2)) if self._spin_columns else ():
             if law.axial:
                 density *= law.magnitude_density(rows[f"spin_{body}z"]) / 2
             else:
@@ -273,6 +298,8 @@ class DrawLaw:
 
     def _spins_from_uniform(self, uniform: Floats) -> dict[str, Floats]:
         """The spin columns at four rows of quantiles."""
+        if not self._spin_columns:
+            return {}
         a_1, cos_tilt_1 = self.spin_1._from_uniform(uniform[0], uniform[1])
         a_2, cos_tilt_2 = self.spin_2._from_uniform(uniform[2], uniform[3])
         if self.spin_1.axial:

@@ -2,12 +2,13 @@
 
 import dataclasses
 import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from jaxpdet._support import PathLike, existing_file
 from jaxpdet.errors import InputError
 from jaxpdet.injections.draws import DrawLaw, SpinLaw
-from jaxpdet.kernels.cosmology import Cosmology
 
 _NEUTRON_STAR = SpinLaw(maximum=0.4)
 _O4_SPIN = SpinLaw(maximum=1.0, falloff=2.0, aligned_fraction=0.3)
@@ -70,13 +71,13 @@ DRAW_LAWS = {
 }
 
 
-def draw_law(law: DrawLaw | PathLike) -> DrawLaw:
+def draw_law(law: DrawLaw | PathLike | Mapping[str, Any]) -> DrawLaw:
     """A draw law by name, or from a file.
 
     Args:
-        law: the name of an LVK law: "o3-bbh", "o3-bns", "o3-nsbh", "o3-imbh" or "o4". Or the path
-            of a JSON file with the arguments of `DrawLaw`, in which `spin_1`, `spin_2` and
-            `cosmology` hold the arguments of their classes. A `DrawLaw` comes back as it is.
+        law: the name of an LVK law: "o3-bbh", "o3-bns", "o3-nsbh", "o3-imbh" or "o4". Or a dict
+            of the arguments of `DrawLaw`, or the path of a JSON file that holds one. A `DrawLaw`
+            comes back as it is.
 
     Returns:
         The `DrawLaw`.
@@ -88,20 +89,17 @@ def draw_law(law: DrawLaw | PathLike) -> DrawLaw:
         return law
     if isinstance(law, str) and law in DRAW_LAWS:
         return DRAW_LAWS[law]
-    if not Path(law).exists():
+    if not isinstance(law, Mapping) and not Path(law).exists():
         raise InputError(
             f"Unknown draw law {str(law)!r}. Choose one of {', '.join(DRAW_LAWS)}, or give a JSON"
             " file."
         )
-    file = existing_file(law)
+    file = None if isinstance(law, Mapping) else existing_file(law)
     try:
-        arguments = {"name": file.stem} | json.loads(file.read_bytes())
+        arguments = {"name": file.stem} | json.loads(file.read_bytes()) if file else law
         known = [field.name for field in dataclasses.fields(DrawLaw)]
         if unknown := [name for name in arguments if name not in known]:
             raise InputError(f"it has {unknown[0]!r}; expected only {', '.join(known)}.")
-        for name, kind in (("spin_1", SpinLaw), ("spin_2", SpinLaw), ("cosmology", Cosmology)):
-            if name in arguments:
-                arguments[name] = kind(**arguments[name])
         return DrawLaw(**arguments)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{file} does not declare a draw law: {error}") from None
+        raise InputError(f"{file or 'The dict'} does not declare a draw law: {error}") from None

@@ -115,7 +115,7 @@ def with_spins(
     mass_ratio, which = np.unique((mass_2 / mass_1)[:, 0].round(12), return_inverse=True)
     chi_eff, spin_weights = chi_eff_rule(law, mass_ratio, count)
     chi_p, shares = np.zeros((len(mass_ratio), 1)), np.ones((1, 1, 1))
-    if with_chi_p and not law.spin_1.axial:
+    if with_chi_p and "a_1" in law._spin_columns:
         chi_p, shares = chi_p_rule(law, mass_ratio, chi_eff)
 
     # The axes are masses, redshift, chi_eff and chi_p.

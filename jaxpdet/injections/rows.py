@@ -14,7 +14,7 @@ from jaxpdet.kernels.cosmology import Cosmology, host_distances
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model import inputs
 
-_REQUIRED = ("mass_1_source", "mass_2_source", "redshift")
+REQUIRED = ("mass_1_source", "mass_2_source", "redshift")
 
 
 def frozen_column(values: ArrayLike, name: str, count: int | None = None) -> Floats:
@@ -49,7 +49,7 @@ def checked_rows(rows: Mapping[str, Any], what: str) -> Columns:
     """Source-frame masses with the heavier first, redshift and any spins, all valid."""
     try:
         inputs.check_names(rows.keys(), needs_distance=True, needs_chi_p=False)
-        if missing := [name for name in _REQUIRED if name not in rows]:
+        if missing := [name for name in REQUIRED if name not in rows]:
             raise InputError(f"Missing the columns {', '.join(missing)}.")
         count = np.size(rows["redshift"])
         columns = {name: frozen_column(values, name, count) for name, values in rows.items()}

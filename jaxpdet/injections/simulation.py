@@ -48,7 +48,7 @@ def simulate(
         for first in range(0, total, _CHUNK):
             # A whole chunk even at the end, so that one compilation serves every campaign.
             rows, wanted = law.sample(_CHUNK, seed=random), min(_CHUNK, total - first)
-            axial = {"chi_p": 0.0} if law.spin_1.axial else {}
+            axial = {"chi_p": 0.0} if "spin_1z" in rows else {}
             pdet = np.asarray(model.pdet(**rows, **axial, cosmology=law.cosmology))  # type: ignore[arg-type]
             found = np.flatnonzero(random.random(wanted) < pdet[:wanted])
             kept.append({name: column[found] for name, column in rows.items()})

@@ -27,6 +27,8 @@ def _aligned_moments(law: SpinLaw, count: int) -> Floats:
 
 def chi_eff_rule(law: DrawLaw, mass_ratio: Floats, count: int) -> tuple[Floats, Floats]:
     """Nodes and weights, each (mass ratios, nodes), from the exact moments of chi_eff."""
+    if not law._spin_columns:
+        return np.zeros((len(mass_ratio), 1)), np.ones((len(mass_ratio), 1))
     orders = 2 * min(count, _MAX_CHI_EFF_NODES)
     first, second = _aligned_moments(law.spin_1, orders), _aligned_moments(law.spin_2, orders)
     moments = [

@@ -358,5 +358,13 @@ class Model:
 _STATIC = tuple(item.name for item in dataclasses.fields(Model) if item.name != "coefficients")
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            'Expected a model, such as jaxpdet.load("o3"), jaxpdet.load("fit.json") or'
+            f" fit(...).model; got a {type(model).__name__}."
+        )
+
+
 def read_model(path: PathLike) -> Model:
     return storage.read(path, Model)

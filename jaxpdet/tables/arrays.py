@@ -60,8 +60,8 @@ def from_array(label: str, store: Any) -> Table:
         return from_columns(label, columns, [n for n in store.dtype.names if n not in flat])
     if store.ndim != 2 or store.dtype.names:
         raise InputError(
-            f"{label} has the shape {store.shape}; expected one binary a row, in a structured "
-            "array or a matrix."
+            f"{label} has the shape {store.shape}; expected a table: a structured array, a matrix, "
+            "or the group that holds its columns."
         )
     check_width(label, store.shape[1])
     names = enumerate(numbered(store.shape[1]))

@@ -73,6 +73,9 @@ def changed(index, value):
         ([FREQUENCY, amplitude() * 4000], "", "amplitude or a power"),  # in metres
         ([np.log10(FREQUENCY), np.log10(amplitude())], "", "logarithms"),
         ([FREQUENCY / 1000, amplitude()], "f[kHz] asd", "frequency in Hz"),
+        ([FREQUENCY * 2 * np.pi, amplitude()], "omega asd", "frequency in Hz"),
+        ([FREQUENCY, 0 * amplitude()], "", "Every noise value"),
+        (list(np.c_[FREQUENCY, amplitude()]), "", "Transpose it"),
         ([FREQUENCY, amplitude() * FREQUENCY**0.5], "f h_n", "characteristic strain"),
         ([np.roll(FREQUENCY, 9), amplitude()], "", "row 10: frequencies must rise"),
         ([FREQUENCY, changed(99, -1e-23)], "", "row 100: noise cannot be negative"),

@@ -189,3 +189,28 @@ def test_a_spreadsheet_is_fitted_from_the_command_line(draws, tmp_path, law, com
     binary = {"mass_1_source": 30.0, "mass_2_source": 20.0, "redshift": 0.4}
     fitted, true = (float(jaxpdet.load(m).pdet(**binary)) for m in (tmp_path / "fit.json", MODEL))
     assert fitted == pytest.approx(true, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["hit", "status", "rho_net"])
+def test_a_column_that_may_mark_the_missed_rows_is_named(draws, saved, name):
+    marks = {"hit": draws["found"], "status": np.where(draws["found"], "seen", "lost")}
+    table = draws.drop(columns="found").assign(**{name: marks.get(name, draws["probability"])})
+    path, options = saved(table[:2000]), STATED | {"draw": LAW}
+    with pytest.warns(jaxpdet.JaxpdetWarning, match=f"but '{name}' may mark missed"):
+        read_injections(path, **options)
+    assert len(read_injections(path, rows=slice(0, None), **options)) == 2000
+
+
+def test_slips_in_the_arguments_are_named(draws, saved):
+    path = saved(draws)
+    with pytest.raises(InputError, match=r"got DataFrame.*Campaign"):
+        read_injections(draws, **STATED)
+    with pytest.warns(jaxpdet.JaxpdetWarning, match="in days"):
+        read_injections(path, total_generated=COUNT, observing_time=182)
+    for change, message in [
+        ({"cosmology": "Planck15"}, "cosmology must be a dict with any of H0, Om0"),
+        ({"mass_1_slopes": -1}, "mass_1_slopes must be a list"),
+        ({"spin_1": {"maximum": 0}}, "both bodies spin, or neither"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_injections(path, draw=LAW | change, **STATED)

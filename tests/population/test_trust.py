@@ -1,6 +1,7 @@
 """What the term says about its own errors, and where it runs."""
 
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,14 @@ import jaxpdet
 from benchmarks import accuracy
 from jaxpdet import JaxpdetWarning, Population, SelectionTerm
 from jaxpdet.errors import ConvergenceError, InputError
-from jaxpdet.population import DefaultSpins, Events, InjectionTerm, PowerLawPeak
+from jaxpdet.population import (
+    DefaultSpins,
+    Events,
+    InjectionTerm,
+    PowerLawPeak,
+    expected_count,
+    mock_catalog,
+)
 from tests.campaigns import real
 from tests.lowering import assert_stays_on_device
 from tests.population import brute_force as brute
@@ -251,3 +259,23 @@ def test_a_sampled_cosmology_with_a_perturbation_has_its_gradient_in_float32():
         both = jax.jit(jax.value_and_grad(log_vt))
         (below, _), (_, slope), (above, _) = map(both, (69.0, 70.0, 71.0))
     assert slope == pytest.approx(float(above - below) / 2, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        ({"rate": lambda z: (1 + z) ** 0.5}, "must return the logarithm"),
+        ({"masses": (dist.Uniform(20.0, 40.0), dist.Normal(1.3, 0.2))}, "and not of m2"),
+    ],
+)
+def test_a_rate_without_its_logarithm_and_a_mass_for_a_ratio_are_named(slip, message):
+    term = SelectionTerm(term_of().model, **BOX)
+    with pytest.warns(JaxpdetWarning) as given:
+        term.log_vt(**{"masses": (dist.Uniform(20.0, 40.0), dist.Uniform(0.5, 1.0))} | slip)
+    assert message in str(given[0].message)
+
+
+def test_a_model_is_not_taken_for_a_term():
+    for function in (expected_count, partial(mock_catalog, seed=0)):
+        with pytest.raises(InputError, match="Expected a term"):
+            function(term_of().model, masses=bump, local_rate=1.0)

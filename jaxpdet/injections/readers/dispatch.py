@@ -1,6 +1,7 @@
 """`read_injections`: which layout a file has, and the reader that it goes to."""
 
 import dataclasses
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ _OWN_COLUMNS = {*own_table.FOUND, "far", "snr", "prior", "log_draw_density"}
 def read_injections(
     path: PathLike,
     *,
-    draw: DrawLaw | DrawSamples | PathLike | None = None,
+    draw: DrawLaw | DrawSamples | PathLike | Mapping[str, Any] | None = None,
     run: str | Sequence[str] | None = None,
     searches: str | Sequence[str] | None = None,
     far_threshold: float | None = None,
@@ -52,10 +53,11 @@ def read_injections(
     page "Injection files" of the manual lists the layouts, and what each kind of file needs.
 
     Args:
-        path: the file: HDF5, or any table that `jaxpdet.tables.read_table` reads.
-        draw: the distribution that the injections were drawn from: a `DrawLaw`, its name or JSON
-            file (see `draw_law`), or `DrawSamples`. By default the known law that gives the stored
-            densities; if none does, the campaign can be reweighted but not fitted.
+        path: the file: HDF5, or a table in any format that `jaxpdet.tables.read_table` reads. For
+            columns in memory, build a `Campaign`.
+        draw: the distribution that the injections were drawn from: whatever `draw_law` takes, or
+            `DrawSamples`. By default the known law that gives the stored densities; if none does,
+            the campaign can be reweighted but not fitted.
         run: "o1", "o2", "o3", "o3a", "o3b", "o4a" or "o4b", or a list of them. The campaign gets
             that run's time and its share of the number generated, so VT is unchanged.
         searches: those that can find an injection, as the file names them, such as
@@ -93,6 +95,11 @@ def read_injections(
             densities are not those of its draw law.
     """
     keywords = dict(locals())  # the fields of `Options`, and the path
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"Expected the path of a file; got {type(path).__name__}. For columns in memory, use"
+            " jaxpdet.Campaign(found=...) or Campaign.from_all_draws."
+        )
     file, runs = existing_file(keywords.pop("path")), names(run, "run")
     keywords.update(
         draw=draw if draw is None or isinstance(draw, DrawSamples) else draw_law(draw),

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpdet._support import warn
 from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import DrawSamples
 from jaxpdet.injections.cells import Mask
@@ -23,7 +24,7 @@ from jaxpdet.model import inputs
 from jaxpdet.tables.base import Table, listed
 from jaxpdet.tables.binaries import read_whole
 from jaxpdet.tables.columns import Choice, choose_columns, position_of
-from jaxpdet.tables.reading import open_table
+from jaxpdet.tables.reading import every_block, open_table
 
 FOUND = ("found", "is_found", "detected", "is_detected")
 _DISTANCES = ("redshift", "luminosity_distance")
@@ -33,6 +34,13 @@ _ABOUT_FINDING = re.compile(
     r"snr|false.?alarm|(?<![a-z])(i?far|p.?astro|found|missed|recovered|detect(ed|able|ion))(?![a-z])"
     r"|^det$"
 )
+_RHO = re.compile(r"(?<![a-z])rho", re.IGNORECASE)
+_SAY_WHICH = (
+    "Say which rows are found, with --column found=COLUMN, with --far-threshold and --column"
+    f" far=COLUMN, or with --snr-threshold and --column snr=COLUMN; or if all are, with"
+    f" {EVERY_ROW}."
+)
+_ENOUGH_ROWS = 10  # for a column of two values to be no accident
 _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _PAIRS = (inputs.SOURCE_MASSES, inputs.ALIGNED_SPINS, ("a_1", "a_2"), ("cos_tilt_1", "cos_tilt_2"))
 _SPINS = ("chi_eff", "chi_p", *inputs.ALIGNED_SPINS, *inputs.COMPONENT_SPINS)
@@ -59,6 +67,7 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
         says_what_is_found = bool(thresholds) or "found" in columns or options.rows is not None
         if not says_what_is_found:
             check_all_are_found(table.header)
+        marks = [] if says_what_is_found else _possible_marks(table, choice)
         choice = _without_unclear_prior(choice, options)
         if options.ignore_density:
             kept = {k: at for k, at in choice.positions.items() if k not in _DENSITIES}
@@ -79,6 +88,11 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
         raise InputError(
             "Every draw would count as found. Name the column that marks the found ones with"
             " --column found=COLUMN (columns= in Python)."
+        )
+    if marks:
+        warn(
+            f"Every row of {file.name} counts as found, but {listed(marks, 5)} may mark missed"
+            f" ones. {_SAY_WHICH}"
         )
     # A cut table that has densities can be reweighted. One without is refused as a sample.
     is_own_sample = not (options.has_draw or is_found.all()) and (
@@ -136,11 +150,20 @@ def signs_of_misses(header: Iterable[str]) -> list[str]:
 def check_all_are_found(header: Sequence[str]) -> None:
     if signs := signs_of_misses(header):
         raise InputError(
-            f"It has the columns {listed(signs, 5)}, so it may hold missed injections too. Say"
-            " which rows are found, with --column found=COLUMN, with --far-threshold and --column"
-            " far=COLUMN, or with --snr-threshold and --column snr=COLUMN; or if all are, with"
-            f" {EVERY_ROW}."
+            f"It has the columns {listed(signs, 5)}, so it may hold missed injections too."
+            f" {_SAY_WHICH}"
         )
+
+
+def _possible_marks(table: Table, choice: Choice) -> list[str]:
+    """Unread columns that may tell found from missed, whatever they are called."""
+    unread = sorted(set(range(len(table.header))) - set(choice.positions.values()))
+    block = next(every_block(table, unread, may_be_empty=True), None) if unread else None
+    return [
+        table.header[k]
+        for k in (unread if block and len(block.rows) >= _ENOUGH_ROWS else ())
+        if len(block.cells[k].unique()) == 2 or _RHO.search(table.header[k])
+    ]
 
 
 def _without_unclear_prior(choice: Choice, options: Options) -> Choice:

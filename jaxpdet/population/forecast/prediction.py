@@ -21,7 +21,7 @@ from jaxpdet.kernels.cpu import wide_jit
 from jaxpdet.kernels.quadrature import gauss_legendre
 from jaxpdet.model import inputs
 from jaxpdet.model.batch import CHUNK_SIZE, map_chunks
-from jaxpdet.model.model import Model
+from jaxpdet.model.model import Model, require_model
 from jaxpdet.population.forecast.mergers import Mask, Mergers
 from jaxpdet.population.forecast.volume import NODES, checked_integral, volume_and_outside_kernel
 from jaxpdet.quantities.names import angles_among
@@ -78,10 +78,7 @@ class Request:
     every_row: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
-            raise InputError(
-                f'Expected a model first, such as jaxpdet.load("o3"); got {type(self.model)}.'
-            )
+        require_model(self.model)
         if self.quantity not in QUANTITIES:
             raise InputError(f"quantity must be {listed(QUANTITIES)}; got {self.quantity!r}.")
         if self.quantity == "pdet" and (self.kappa is not None or self.z_max is not None):

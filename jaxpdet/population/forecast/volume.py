@@ -15,7 +15,7 @@ from jaxpdet.kernels.arrays import Scalar, is_compiling
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import gauss_legendre
 from jaxpdet.model import inputs
-from jaxpdet.model.model import Model
+from jaxpdet.model.model import Model, require_model
 from jaxpdet.population.integrate import checks
 
 NODES = 128
@@ -70,6 +70,7 @@ def volume_and_outside_kernel(integral: Integral, values: dict[str, ArrayLike]) 
 def checked_integral(
     model: Model, cosmology: Cosmology, kappa: ArrayLike, z_max: ArrayLike | None
 ) -> Integral:
+    require_model(model)
     limits = inputs.as_arrays(
         {"kappa": kappa, "z_max": default_z_max(model) if z_max is None else z_max}
     )

@@ -2,13 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 from jax import Array
 
 from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.model.model import Model
+from jaxpdet.population.describe.distributions import DistributionPart
+from jaxpdet.population.describe.population import Population
 from jaxpdet.population.integrate.estimate import Assessment
 from jaxpdet.population.integrate.integrator import Integrator
 
@@ -21,7 +24,7 @@ MOST_OUTSIDE_DOMAIN = 0.05
 def check(integrator: Integrator, assessment: Assessment) -> None:
     """Raise or warn about a result that is not traced."""
     require_defined(assessment.log_vt)
-    box, problems = integrator.box, []
+    box, problems = integrator.box, [x for own in assessment.populations for x in _slips(own)]
     if float(assessment.log_vt) == -math.inf:
         problems.append(
             "VT is 0: the population is zero or undetectable at every node within mass_range="
@@ -44,6 +47,18 @@ def check(integrator: Integrator, assessment: Assessment) -> None:
         )
     problems += extrapolation(integrator.model, float(assessment.outside_domain()))
     return warn(problems, stacklevel=4)
+
+
+def _slips(population: Population) -> Iterator[str]:
+    """Two common mistakes, which give a valid integral of the wrong population."""
+    functions = {x.label: x for x in population._factors if not x.is_part}
+    if rate := functions.get("rate"):
+        at_zero = rate.at_nodes({"z": np.zeros(1)}, has_gradient=False)[0]
+        if abs(at_zero - 1) < 0.02:
+            yield "rate is 1 at z = 0. It must return the logarithm, ln R(z) / R(0)."
+    for ratio in (x.function for x in population._factors if x.label == "masses[1]"):
+        if isinstance(ratio, DistributionPart) and min(ratio.landmarks, default=0) > 1:
+            yield "masses[1] lies above 1. It is the distribution of m2 / m1, and not of m2."
 
 
 def _blame(assessment: Assessment, error: float) -> str:

@@ -253,6 +253,7 @@ class Assessment:
             for weight, own in subpopulations(population)
             for share, blocks in _weighted_blocks(own, integrator.box)
         ]
+        self.populations = [own for _, own in subpopulations(population)]
         self._is_mixture = population.mixture is not None or len(self._parts) > 1
         self.log_vt = on_device(self._sum(lambda part: part.integral.log_vt))
         self._value = constant(self._sum(lambda part: part.value))

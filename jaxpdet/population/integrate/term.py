@@ -13,7 +13,7 @@ from jaxpdet.errors import ConvergenceError, InputError
 from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.model.model import Model
+from jaxpdet.model.model import Model, require_model
 from jaxpdet.population.describe.factors import Density
 from jaxpdet.population.describe.population import Masses, Population, Spins
 from jaxpdet.population.describe.ranges import checked_mass_range, checked_z_max, is_positive
@@ -73,8 +73,7 @@ class SelectionTerm:
     _integrator: Integrator = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
-            raise InputError(f'Expected a model, such as jaxpdet.load("o3"); got {self.model!r}.')
+        require_model(self.model)
         ends, z_max = checked_mass_range(self.mass_range), checked_z_max(self.z_max)
         checked_cosmology(self.cosmology)
         box = Box(*ends, z_max, _by_axis(self.resolution), self.model.form.sharpness)
@@ -347,7 +346,8 @@ class SelectionTerm:
     def _mode_count(self) -> int:
         if self.model.uncertainty is None:
             raise InputError(
-                f"The model {self.model.name} has no covariance. Load one that has, such as o3."
+                f"The model {self.model.name} has no covariance. Only fits to injections, such as"
+                " o3, have one; forecasts do not."
             )
         return len(self.model.uncertainty.modes)
 

@@ -82,7 +82,8 @@ class InjectionTerm:
             own = campaign.draw.spin_1, campaign.draw.spin_2
             if laws not in (None, own):
                 raise InputError(f"The campaign drew its spins from {own}. Leave out draw_spins.")
-            laws, self._drawn_z_max = own, campaign.draw.z_max
+            laws = own if campaign.draw._spin_columns else None
+            self._drawn_z_max = campaign.draw.z_max
         self._total = campaign.total_generated
         self._log_scale = math.log(campaign.observing_time / self._total)
         with np.errstate(divide="ignore"):
