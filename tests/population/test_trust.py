@@ -1,7 +1,6 @@
 """What the term says about its own errors, and where it runs."""
 
 import pickle
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,6 @@ from jaxpdet.population import (
     InjectionTerm,
     PowerLawPeak,
     expected_count,
-    mock_catalog,
 )
 from tests.campaigns import real
 from tests.lowering import assert_stays_on_device
@@ -276,6 +274,5 @@ def test_a_rate_without_its_logarithm_and_a_mass_for_a_ratio_are_named(slip, mes
 
 
 def test_a_model_is_not_taken_for_a_term():
-    for function in (expected_count, partial(mock_catalog, seed=0)):
-        with pytest.raises(InputError, match="Expected a term"):
-            function(term_of().model, masses=bump, local_rate=1.0)
+    with pytest.raises(InputError, match="Expected a SelectionTerm first; got Model"):
+        expected_count(term_of().model, masses=bump, local_rate=1.0)

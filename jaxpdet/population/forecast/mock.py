@@ -56,7 +56,8 @@ def expected_count(
         InputError: if `local_rate` is negative or not finite, or if the term refuses the
             population.
     """
-    _require_term(term)
+    if not hasattr(term, "log_vt"):
+        raise InputError(f"Expected a SelectionTerm first; got {type(term).__name__}.")
     if not is_traced(local_rate) and not np.all(
         np.isfinite(local_rate) & (np.asarray(local_rate) >= 0)
     ):
@@ -114,7 +115,6 @@ def mock_catalog(
             raise InputError(f"{name} must be a fixed whole number, not negative; got {value}.")
     if np.ndim(local_rate):  # type: ignore[arg-type]
         raise InputError(f"local_rate must be one number; got {local_rate}. Use jax.vmap for many.")
-    _require_term(term)
     binaries, universe = read_arguments(population, keywords, term.cosmology)
     if any(part._angles for _, part in subpopulations(binaries)):
         raise InputError(
@@ -144,14 +144,6 @@ def mock_catalog(
     is_good = is_row & drawn.is_complete & drawn.is_defined & ~xp.isnan(floats(mean))
     rows = {name: constant(xp.where(is_good, drawn.rows[name], np.nan)) for name in sorted(names)}
     return rows if max_size is None else rows | {"count": jnp.asarray(count)}
-
-
-def _require_term(term: object) -> None:
-    if not hasattr(term, "log_vt"):
-        raise InputError(
-            "Expected a term, as from SelectionTerm(model, mass_range=..., z_max=...); got a "
-            f"{type(term).__name__}."
-        )
 
 
 def _as_key(seed: int | Array) -> Array:
