@@ -41,8 +41,8 @@ class Audit:
             is empty.
         removed: the draws beyond `max_variance`, which are no part of the posterior. No other
             attribute names them.
-        removed_share: how much of the posterior without that cut lies beyond it. It is a lower
-            bound, as the chains are turned back there.
+        removed_share: how much of the posterior without that cut lies beyond it. It errs low,
+            as the chains are turned back there, and is noisy if they seldom go far.
     """
 
     inaccurate: Int[np.ndarray, " _"]
@@ -61,7 +61,7 @@ class Audit:
         return not (self.inaccurate.size or self.extrapolated.size or self.cut_off.size)
 
     def __repr__(self) -> str:
-        total = len(self.error_shift)
+        total = len(self.error_shift) - self.removed.size
         lines = [
             f"{'Clean' if self.is_clean else 'Not clean'}: {total:,} draws. The error of ln VT"
             f" moves ln L by {np.max(self.error_shift):.2g} at most."
@@ -95,8 +95,8 @@ class Audit:
                 )
         if self.removed.size:
             lines.append(
-                f"The cut on the variance of ln L removes {self.removed.size:,} draws, and at least"
-                f" {self.removed_share:.0%} of the posterior that there would be without it."
+                f"The cut on the variance of ln L removes {self.removed.size:,} more draws, and"
+                f" about {self.removed_share:.0%} or more of the posterior without it."
             )
         if (kept := np.delete(self.variance, self.removed)).size:
             advice = " Above 1 that can bias the result: use more samples, or max_variance."

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpdet._support import PathLike
+from jaxpdet._support import PathLike, warn
 from jaxpdet.adapters import _exports
 from jaxpdet.adapters._audit import Record, audit, samples_of, weights_without_cut
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.population import Likelihood, Population
+from jaxpdet.population import InjectionTerm, Likelihood, Population
 from jaxpdet.population.describe.ranges import is_positive
 from jaxpdet.population.describe.universe import population_of
 from jaxpdet.population.forecast import marginals
@@ -21,6 +21,7 @@ from jaxpdet.population.forecast.predictive import PredictiveCheck, predictive_c
 
 _RECORDED = (*Record._fields, "variance", "per_event", "n_eff", "rate", "modes", "penalty")
 _MOST_NAMED, _LONGEST_SHOWN = 3, 12
+_NORM_TOLERANCE = 0.05
 
 
 def local_rates(log_vt: Floats, *, n_events: int, seed: int) -> Floats:
@@ -42,7 +43,8 @@ class PopulationPosterior:
     Attributes:
         draws: every site of the model, chain after chain, without the draws beyond `max_variance`.
             `local_rate` is R(z = 0) in Gpc^-3 yr^-1. If it was marginalised, it is drawn here.
-            If it was given as 1, for a population that holds its rates, it is left out.
+            If it was given as 1, for a population that holds its rates, it is left out. For one
+            that is not normalised it is only a factor, and a warning says so.
         records: what `likelihood_factor` recorded with those draws.
         audit: of the run.
         removed_shift: for each parameter, by how many standard deviations its mean would move
@@ -68,7 +70,8 @@ class PopulationPosterior:
         if f"{name}_n_eff" not in samples:
             raise InputError(
                 f"The samples have no site {name}_n_eff. Call likelihood_factor(..., name={name!r})"
-                " in the model."
+                " in the model, and give the run or all of its get_samples(): neither draws nor"
+                " to_arviz() holds enough."
             )
         self.likelihood, self._population, self._seed = likelihood, population, seed
         self.audit, shape = audit(samples, name=name), np.shape(samples[f"{name}_log_vt"])
@@ -92,23 +95,35 @@ class PopulationPosterior:
         self.records = {field: column[kept] for field, column in records.items()}
         self._chains = (np.arange(len(kept)) // shape[-1])[kept]
         uncut = weights_without_cut(penalty)
+        self._uncut_draws = 1 / (uncut @ uncut)
         self.removed_shift = {
             site: float((uncut @ x - x[kept].mean()) / x[kept].std())
             for site, x in _exports.by_element(sites).items()
             if np.ptp(x[kept])
         }
-        self._check_likelihood()
+        total = self._check_likelihood()
         self._set_rate()
+        if "local_rate" in self.draws and abs(total - 1) > _NORM_TOLERANCE:
+            warn(
+                f"At the first draw the population integrates to {total:.3g} at z = 0, and not to 1."
+                " So local_rate is only a factor on it. Take the merger rate from rates(), or"
+                " normalise the population."
+            )
 
-    def _check_likelihood(self) -> None:
-        """A population or a term that is not the model's would give every figure of another."""
+    def _check_likelihood(self) -> float:
+        """A population or a term that is not the model's would give every figure of another.
+
+        The result is the population's integral, which shares the compilation.
+        """
         modes = self.records.pop("modes", [None])[0]
 
-        def logs_of(draw: Mapping[str, Any]) -> jax.Array:
-            estimate = self.likelihood.estimate(**self._arguments(draw), perturbation=modes)
-            return jnp.append(estimate.events.per_event, estimate.selection.log_vt)
+        def logs_and_total(draw: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
+            arguments = self._arguments(draw)
+            estimate = self.likelihood.estimate(**arguments, perturbation=modes)
+            total = marginals.total_at_zero(population_of(arguments), self.likelihood.mass_range)
+            return jnp.append(estimate.events.per_event, estimate.selection.log_vt), total
 
-        logs = jax.jit(logs_of)(self._draw(0))
+        logs, total = jax.jit(logs_and_total)(self._draw(0))
         recorded = np.append(self.records["per_event"][0], self.records["log_vt"][0])
         if logs.shape != recorded.shape or not np.allclose(logs, recorded, atol=2e-3):
             raise InputError(
@@ -116,6 +131,7 @@ class PopulationPosterior:
                 " run recorded. Give the same likelihood, and the function that the model calls."
                 ' With a sampled cosmology, let it return {"population": ..., "cosmology": ...}.'
             )
+        return float(total)
 
     def _set_rate(self) -> None:
         rate = self.records.pop("rate", None)
@@ -144,7 +160,13 @@ class PopulationPosterior:
         if self.audit.removed.size:
             most = sorted(self.removed_shift.items(), key=lambda pair: -abs(pair[1]))[:_MOST_NAMED]
             shifts = ", ".join(f"{site} by {shift:+.2f}" for site, shift in most)
-            lines.append(f"Without the cut, these move most, in standard deviations: {shifts}.")
+            lines.append(
+                f"Without the cut, these move most, in standard deviations: {shifts}. That, and the"
+                f" share removed, rest on {self._uncut_draws:.0f} effective draws."
+            )
+        if isinstance(self.likelihood.term, InjectionTerm):
+            share = (self.records["count"] * self.records["error"]) ** 2 / self.records["variance"]
+            lines.append(f"The injections give {np.median(share):.0%} of the variance of ln L.")
         n_eff, names = np.median(self.records["n_eff"], axis=0), self.likelihood.events.names
         fewest = ", ".join(f"{names[i]} ({n_eff[i]:.0f})" for i in np.argsort(n_eff)[:_MOST_NAMED])
         lines.append(f"The events with the fewest effective samples: {fewest}.")
@@ -230,6 +252,15 @@ class PopulationPosterior:
             check: from `predictive_check`, to be saved as reweighted event samples and injections.
             overwrite: whether a file that exists is replaced.
         """
+        for given, kind, method in (
+            (rates, MarginalRates, "rates"),
+            (check, PredictiveCheck, "predictive_check"),
+        ):
+            if given is not None and not (
+                isinstance(given, kind)
+                and np.array_equal(given.draws, self._some(len(given.draws)))
+            ):
+                raise InputError(f"Expected the result of this posterior's own {method}().")
         _exports.save_popsummary(
             path, self.draws, self.likelihood, rates, check, overwrite=overwrite
         )

@@ -72,6 +72,7 @@ def predictive_checks(check: PredictiveCheck, *, probability: float = 0.9) -> Fi
         grid = np.linspace(low, high, 200)
         for label, table in (("predicted", check.predicted), ("observed", check.observed)):
             _band(axis, grid, np.mean(table[name][..., None] <= grid, axis=1), probability, label)
+        axis.locator_params(axis="x", nbins=5)
         axis.set(xlabel=LABELS[name], ylabel="share below", title=f"p = {check.p_values[name]:.2f}")
     axes[0].legend()
     return figure

@@ -1,5 +1,6 @@
 """From a run to its checks, figures and files, on simulated events that are measured exactly."""
 
+import dataclasses
 import re
 import warnings
 from functools import cache
@@ -355,3 +356,41 @@ def test_vector_sites_a_perturbed_fit_and_a_population_that_holds_its_rates(like
     assert {"rates[0]", "rates[1]"} <= posterior.removed_shift.keys()
     assert re.search(r"rates\[1\] +7 +7 +7\n", repr(posterior))
     assert re.search(r"perturbation +\d+ numbers, not shown", repr(posterior))
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_a_population_that_is_not_normalised_has_no_local_rate(likelihood):
+    def tripled(p):
+        return jaxpdet.Population(mixture=[(3.0, population(p))])
+
+    def model():
+        likelihood_factor(
+            likelihood, tripled({"mean": numpyro.sample("mean", dist.Normal()), "width": 4.0})
+        )
+
+    draws = {"mean": np.array([35.0, 36.0])}
+    sites = jax.jit(Predictive(model, draws))(jax.random.key(0)) | draws
+    with pytest.warns(jaxpdet.JaxpdetWarning, match="integrates to 3 at z = 0"):
+        PopulationPosterior(
+            sites, likelihood=likelihood, population=lambda p: tripled(p | {"width": 4.0})
+        )
+
+
+@pytest.mark.slow
+def test_only_its_own_results_are_saved(posterior, rates, check, tmp_path):
+    of_a_longer_run = dataclasses.replace(rates, draws=2 * rates.draws)
+    for wrong in ({"rates": check}, {"check": rates}, {"rates": of_a_longer_run}):
+        with pytest.raises(InputError, match="this posterior's own"):
+            posterior.save_popsummary(tmp_path / "result.h5", **wrong)
+
+
+@pytest.mark.slow
+@pytest.mark.mostly_compiles
+def test_the_share_of_the_injections_in_the_variance_is_shown():
+    p = {"mean": 35.0, "width": 4.0}
+    likelihood = Likelihood(events_of(population(p), blur=3.0), injection_term())
+    estimate = jax.jit(lambda: likelihood.estimate(population(p)))()
+    share = 1 - estimate.events.variance / estimate.variance
+    shown = repr(at_draws(likelihood, **{name: np.full(2, x) for name, x in p.items()}))
+    assert f"The injections give {share:.0%} of" in shown

@@ -308,3 +308,18 @@ def test_the_term_and_the_real_injections_agree_in_other_spins(
     difference, error = against_injections(real_injections, model, spins)(*arguments)
     assert error < 0.03
     assert abs(difference) < stats.norm.isf(0.005) * error
+
+
+def test_the_dates_of_the_events_are_those_of_the_runs():
+    def likelihood(model, *more):
+        names = ["GW150914", "GW170823", *(f"GW1907{day:02d}_120000" for day in range(1, 20))]
+        events = Events(dict(zip([*names, *more], made_up([9] * 23), strict=False)))
+        return Likelihood(events, jaxpdet.SelectionTerm(jaxpdet.load(model), **BOX))
+
+    likelihood("gwtc3", "GW200322_091133")
+    likelihood("gwtc4", "GW230529_181500")
+    likelihood("o4a", "simulated")
+    with pytest.warns(JaxpdetWarning, match="No event is from o4a, which gwtc4-v2 includes"):
+        likelihood("gwtc4")
+    with pytest.warns(JaxpdetWarning, match="2 of the events, such as GW150914, are from none"):
+        likelihood("o3")

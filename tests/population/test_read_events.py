@@ -353,3 +353,14 @@ def test_the_named_priors_are_those_that_the_real_gwtc3_samples_came_with(data, 
     assert events.names == tuple(tables)
     # The stored prior has another cosmology, which moves it by 1e-3.
     assert score(events) == pytest.approx(score(Events(tables, prior_spins=law)), abs=2e-3)
+
+
+def test_distances_in_gpc_and_an_unused_prior_are_named(tmp_path):
+    columns = np.random.default_rng(0).uniform([30, 0.5, 1, -9], [40, 1, 2, -8], (50, 4))
+    header, path = "mass_1 mass_ratio luminosity_distance{} log_prior", tmp_path / "one.txt"
+    options = TABLE | {"spin_prior": None, "quiet": True}
+    np.savetxt(path, columns, header=header.format(""))
+    with pytest.warns(JaxpdetWarning, match="one would be nearer than 15 Mpc"):
+        jaxpdet.read_events(path, **options)
+    np.savetxt(path, columns, header=header.format("_Gpc"))
+    assert "prior is not used" in jaxpdet.read_events(path, **options).assumptions["one"]

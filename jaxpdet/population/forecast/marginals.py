@@ -81,6 +81,14 @@ def marginal_rates(
     }
 
 
+def total_at_zero(population: Population, mass_range: tuple[float, float]) -> Array:
+    """The integral over masses and spins at z = 0, which is 1 for a normalised population."""
+    return summed_terms(
+        weight * _marginal(part, "z", np.zeros(1), mass_range, 0.0)[0]
+        for weight, part in subpopulations(population)
+    )
+
+
 def _marginal(
     population: Population, kept: str, grid: Floats, mass_range: tuple[float, float], z: float
 ) -> Array:

@@ -1,7 +1,6 @@
 """VT as a plain sum over found injections, with no fit: the check on `SelectionTerm`."""
 
 import math
-import warnings
 from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
@@ -9,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxpdet._devices import Devices
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 from jaxpdet.injections.campaign import Campaign
 from jaxpdet.injections.draws import DrawLaw, SpinLaw
 from jaxpdet.kernels.cpu import BLOCK
@@ -55,6 +55,9 @@ class InjectionTerm:
 
     Raises:
         InputError: if the campaign has no `log_draw_density`, or drew its spins from another law.
+
+    Warns:
+        JaxpdetWarning: if `mass_range` or `z_max` reaches beyond the injections.
     """
 
     _drawn_z_max = math.inf  # unless the campaign has a draw law
@@ -98,6 +101,7 @@ class InjectionTerm:
             keyword="draw_spins",
             devices=devices,
         ).within(mass_range, z_max)
+        self._check_reach(*(self._importance.limits[name] for name in ("mass_range", "z_max")))
 
     def estimate(
         self, population: Population | None = None, **keywords: Unpack[TermKeywords]
@@ -138,18 +142,16 @@ class InjectionTerm:
         """
         return self.estimate(population, **keywords).log_vt
 
-    def _check_reach(self, mass_range: tuple[float, float], z_max: float) -> None:
-        """Warn of limits beyond the draws, where events count and VT does not."""
-        rows, (low, high) = self._importance._rows, mass_range
+    def _check_reach(self, mass_range: tuple[float, float] | None, z_max: float | None) -> None:
+        rows, gaps = self._importance._rows, []
         lightest, heaviest = rows["mass_2_source"].min(), rows["mass_1_source"].max()
-        gaps = []
+        low, high = mass_range or (lightest, heaviest)
         if low < lightest / 1.1 or high > 1.1 * heaviest:
             gaps.append(
                 f"mass_range is {low:g} to {high:g} Msun, but the found injections span"
                 f" {lightest:.4g} to {heaviest:.4g}."
             )
-        if z_max > self._drawn_z_max:
+        if z_max and z_max > self._drawn_z_max:
             gaps.append(f"z_max is {z_max:g}, but the draws end at {self._drawn_z_max:g}.")
         if gaps:
-            gaps.append("Any of the population beyond them counts in the events and not in VT.")
-            warnings.warn(" ".join(gaps), JaxpdetWarning, stacklevel=3)
+            warn(" ".join([*gaps, "Any of the population beyond them is left out of VT."]))

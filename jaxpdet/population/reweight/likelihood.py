@@ -16,6 +16,7 @@ from jaxpdet.population.describe.ranges import is_positive
 from jaxpdet.population.describe.universe import TermKeywords
 from jaxpdet.population.integrate.estimate import Estimate
 from jaxpdet.population.integrate.term import SelectionTerm
+from jaxpdet.population.reweight.dates import check_dates
 from jaxpdet.population.reweight.events import Events, EventsEstimate
 from jaxpdet.population.reweight.injections import InjectionEstimate, InjectionTerm
 
@@ -61,6 +62,9 @@ class Likelihood:
     Raises:
         InputError: if the halves differ in their limits or cosmology, if neither has limits, or
             if an event has no sample within them.
+
+    Warns:
+        JaxpdetWarning: if the dates in the events' names are not those of the model's runs.
     """
 
     def __init__(
@@ -86,7 +90,12 @@ class Likelihood:
         if problem := self.events._beyond_limits():
             raise InputError(problem)
         if isinstance(term, InjectionTerm):
-            term._check_reach(self.mass_range, self.z_max)
+            term._check_reach(  # of the limits that are new to it
+                None if theirs["mass_range"] else self.mass_range,
+                None if theirs["z_max"] else self.z_max,
+            )
+        else:
+            check_dates(events.names, term.model)
 
     def _cut(self, half: Half) -> Half:
         half = copy.copy(half)

@@ -54,7 +54,7 @@ def read_event(
     """`answers` are by "distance", "mass", "spin" and "cosmology". `choose` picks rows."""
     given = answers["cosmology"]
     said = None if given.is_own else stored.cosmology
-    cosmology, notes = said or given.value or Cosmology(), list[str]()
+    cosmology, notes = said or given.value or Cosmology(), list(stored.notes)
     rows = binaries(stored, cosmology, has_spins=spins != "none", notes=notes)
     if answers["spin"].value and spins != "none" and not rows.keys() & set(SPIN_COLUMNS):
         others = f" Its unknown columns are {listed(stored.unknown)}." * bool(stored.unknown)

@@ -154,6 +154,7 @@ def _from_table(table: Table, frame: str | None) -> Stored:
 
     stored = Stored(label="table", names=[*quantities], read=read, unknown=unknown)
     if {"prior", "logprior", "lnprior"} & set(map(simplified, table.header)):
+        stored.notes = ["its column of the prior is not used"]
         stored.hint = (
             "Its column of the prior does not say which variables that is a density in. If you"
             " know, give the table to jaxpdet.population.Events."

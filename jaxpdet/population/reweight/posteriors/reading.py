@@ -4,7 +4,6 @@ import glob
 import os
 import re
 import sys
-import warnings
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -15,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxpdet._devices import Devices
-from jaxpdet._support import PathLike
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import PathLike, warn
+from jaxpdet.errors import InputError
 from jaxpdet.injections.draws import SpinLaw
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.model.coefficients import ReadOnly
@@ -38,6 +37,7 @@ _SUFFIX = re.compile(r"\.(h5|hdf5?|json|csv|tsv|dat|txt|pkl|pickle)(\.gz)?$", re
 _EVENT = re.compile(r"GW\d{6}(_\d{6})?(?!\d)")
 _TWO_IN_A_DAY = "GW190521_074359"  # GW190521 is another event
 _MOST_PROBLEMS = 4
+_NEAREST = 15  # Mpc. No event has been this near, and few are as many Gpc away
 
 
 def read_events(
@@ -125,6 +125,11 @@ def read_events(
             problems.setdefault(str(error), []).append(path.name)
     _raise_any(problems)
     _require_like_spins(read)
+    if near := [n for n, x in read.items() if np.median(x.table["luminosity_distance"]) < _NEAREST]:
+        warn(
+            f"{_some(near)} would be nearer than {_NEAREST} Mpc. If the distances are in Gpc, name"
+            " their column luminosity_distance_Gpc."
+        )
     assumptions = {name: f"{paths[name].name}, {event.assumptions}" for name, event in read.items()}
     if not quiet:
         lines = [f"{name}: {text}." for name, text in assumptions.items()]
@@ -170,11 +175,9 @@ def _by_event(
             paths[name] = path
     for name in paths:
         if name[:8] in paths and _EVENT.fullmatch(name) and name not in (name[:8], _TWO_IN_A_DAY):
-            warnings.warn(
+            warn(
                 f"{name[:8]} and {name} may be one event, from two catalogues. If they are not,"
-                " give a dict of files by event.",
-                JaxpdetWarning,
-                stacklevel=3,
+                " give a dict of files by event."
             )
     return paths, skipped
 

@@ -59,6 +59,7 @@ class Stored:
         origins: for "distance", "mass" or "spin", where that prior is from, if not from the file.
         unknown: the titles of a table's other columns.
         hint: for the question that is asked when a prior is missing.
+        notes: what else to tell the user.
         cosmology: of the file's redshifts, if it says.
     """
 
@@ -69,6 +70,7 @@ class Stored:
     origins: dict[str, str] = field(default_factory=dict)
     unknown: Sequence[str] = ()
     hint: str = ""
+    notes: Sequence[str] = ()
     cosmology: Cosmology | None = None
 
 
