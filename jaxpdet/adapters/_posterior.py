@@ -105,8 +105,8 @@ class PopulationPosterior:
         self._set_rate()
         if "local_rate" in self.draws and abs(total - 1) > _NORM_TOLERANCE:
             warn(
-                f"At the first draw the population integrates to {total:.3g} at z = 0, and not to 1."
-                " So local_rate is only a factor on it. Take the merger rate from rates(), or"
+                f"At the first draw the population integrates to {total:.3g} at z = 0, and not to"
+                " 1. So local_rate is only a factor on it. Take the merger rate from rates(), or"
                 " normalise the population."
             )
 
@@ -189,6 +189,12 @@ class PopulationPosterior:
         random = np.random.default_rng(self._seed)
         return np.sort(random.choice(len(self), min(int(count), len(self)), replace=False))
 
+    def _require_own(self, result: Any, kind: type, method: str) -> None:
+        if result is None:
+            return
+        if type(result) is not kind or [*result.draws] != [*self._some(len(result.draws))]:
+            raise InputError(f"Expected the result of this posterior's own {method}().")
+
     def rates(self, *, redshift: float = 0.2, draws: int = 300) -> MarginalRates:
         """The merger rate along m1, q and each spin, and along z, for `plots.population_bands`.
 
@@ -252,15 +258,8 @@ class PopulationPosterior:
             check: from `predictive_check`, to be saved as reweighted event samples and injections.
             overwrite: whether a file that exists is replaced.
         """
-        for given, kind, method in (
-            (rates, MarginalRates, "rates"),
-            (check, PredictiveCheck, "predictive_check"),
-        ):
-            if given is not None and not (
-                isinstance(given, kind)
-                and np.array_equal(given.draws, self._some(len(given.draws)))
-            ):
-                raise InputError(f"Expected the result of this posterior's own {method}().")
+        self._require_own(rates, MarginalRates, "rates")
+        self._require_own(check, PredictiveCheck, "predictive_check")
         _exports.save_popsummary(
             path, self.draws, self.likelihood, rates, check, overwrite=overwrite
         )

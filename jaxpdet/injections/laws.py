@@ -96,7 +96,7 @@ def draw_law(law: DrawLaw | PathLike | Mapping[str, Any]) -> DrawLaw:
         )
     file = None if isinstance(law, Mapping) else existing_file(law)
     try:
-        arguments = {"name": file.stem} | json.loads(file.read_bytes()) if file else law
+        arguments: Any = {"name": file.stem} | json.loads(file.read_bytes()) if file else law
         known = [field.name for field in dataclasses.fields(DrawLaw)]
         if unknown := [name for name in arguments if name not in known]:
             raise InputError(f"it has {unknown[0]!r}; expected only {', '.join(known)}.")

@@ -159,11 +159,10 @@ def _possible_marks(table: Table, choice: Choice) -> list[str]:
     """Unread columns that may tell found from missed, whatever they are called."""
     unread = sorted(set(range(len(table.header))) - set(choice.positions.values()))
     block = next(every_block(table, unread, may_be_empty=True), None) if unread else None
-    return [
-        table.header[k]
-        for k in (unread if block and len(block.rows) >= _ENOUGH_ROWS else ())
-        if len(block.cells[k].unique()) == 2 or _RHO.search(table.header[k])
-    ]
+    if block is None or len(block.rows) < _ENOUGH_ROWS:
+        return []
+    names = {table.header[k]: len(block.cells[k].unique()) for k in unread}
+    return [name for name, values in names.items() if values == 2 or _RHO.search(name)]
 
 
 def _without_unclear_prior(choice: Choice, options: Options) -> Choice:

@@ -34,10 +34,10 @@ def check(integrator: Integrator, assessment: Assessment) -> None:
     error = float(assessment.error())
     if not error <= (LOOSE_TOLERANCE if assessment.is_scattered else 2 * TOLERANCE):
         problems.append(
-            f"ln VT has a quadrature error of about {error:.2g}{_blame(assessment, error)}. If the "
-            "density jumps or kinks, declare the place with m_min, m_max or edges, which also "
-            "gives it its gradient. If it is narrow, give it as a numpyro distribution or a Part, "
-            "or use term.refined(population)."
+            f"ln VT has a quadrature error of about {error:.2g}{_blame(assessment, error)}. "
+            "term.refined(population) gives a finer term. If a function of yours jumps or kinks, "
+            "declare the place with m_min, m_max or edges, which also gives it its gradient. If "
+            "it is narrow, give it as a numpyro distribution or a Part."
         )
     if (beyond := float(assessment.beyond_range())) > TOLERANCE:
         problems.append(
