@@ -44,12 +44,12 @@ class Score:
         self.found = detector_frame(campaign.found)
 
     def expected(self, c: dict[str, float]) -> float:
-        at_nodes = paper_pdet(c, *self.nodes)
+        at_nodes = paper_pdet(c, *self.nodes[:4])
         return float(self.weights @ at_nodes) if at_nodes.min() >= 0 else np.inf
 
     def __call__(self, c: dict[str, float]) -> float:
         with np.errstate(all="ignore"):
-            score = np.log(paper_pdet(c, *self.found)).sum() - self.expected(c)
+            score = np.log(paper_pdet(c, *self.found[:4])).sum() - self.expected(c)
         return float(score) if np.isfinite(score) else -np.inf
 
     def scaled(self, c: dict[str, float]) -> dict[str, float]:
