@@ -189,10 +189,10 @@ class PopulationPosterior:
         random = np.random.default_rng(self._seed)
         return np.sort(random.choice(len(self), min(int(count), len(self)), replace=False))
 
-    def _require_own(self, result: Any, kind: type, method: str) -> None:
+    def _require_own(self, result: Any, kind: type[Any], method: str) -> None:
         if result is None:
             return
-        if type(result) is not kind or [*result.draws] != [*self._some(len(result.draws))]:
+        if not isinstance(result, kind) or [*result.draws] != [*self._some(len(result.draws))]:
             raise InputError(f"Expected the result of this posterior's own {method}().")
 
     def rates(self, *, redshift: float = 0.2, draws: int = 300) -> MarginalRates:
