@@ -19,7 +19,7 @@ from jaxpdet.fitting.likelihood import log_likelihood_function
 from jaxpdet.kernels.arrays import is_compiling, is_transforming
 from jaxpdet.model.forms.base import FittableForm
 from jaxpdet.model.inputs import is_traced
-from jaxpdet.model.model import Model, require_model
+from jaxpdet.model.model import Model, mode_count
 from jaxpdet.population import Estimate, InjectionEstimate, Likelihood, Population
 from jaxpdet.population.describe.universe import TermKeywords
 from jaxpdet.population.reweight.likelihood import LikelihoodEstimate, selection_half
@@ -132,15 +132,6 @@ def selection_factor(
             numpyro.deterministic(f"{name}_{field}", jnp.asarray(value, float))
 
 
-def _mode_count(model: Model) -> int:
-    require_model(model)
-    if model.uncertainty is None:
-        raise InputError(
-            f"The model {model.name} has no covariance to sample. Use one that jaxpdet fitted."
-        )
-    return len(model.uncertainty.modes)
-
-
 def sample_perturbation(model: Model, *, name: str = "perturbation") -> Array:
     """Sample the coefficients from the Gaussian of the fit, non-centred, at the site `name`.
 
@@ -152,7 +143,7 @@ def sample_perturbation(model: Model, *, name: str = "perturbation") -> Array:
         A standard normal number for each mode of the covariance. Give it as `perturbation` to
         `likelihood_factor` or `SelectionTerm.log_vt`, or to `Model.perturbed`.
     """
-    modes = dist.Normal().expand([_mode_count(model)]).to_event(1)
+    modes = dist.Normal().expand([mode_count(model)]).to_event(1)
     return jnp.asarray(numpyro.sample(name, modes))
 
 
@@ -175,7 +166,7 @@ def campaign_posterior(
         and returns the site `name`, so a population model can call it in place of
         `sample_perturbation`.
     """
-    count, form = _mode_count(model), model.form
+    count, form = mode_count(model), model.form
     if not isinstance(form, FittableForm):
         raise InputError(f"Expected the fit of one run; {model.name} has the form {form.name}.")
     log_likelihood = log_likelihood_function(campaign, model)

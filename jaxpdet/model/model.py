@@ -366,5 +366,16 @@ def require_model(model: object) -> None:
         )
 
 
+def mode_count(model: Model) -> int:
+    """The length of a perturbation."""
+    require_model(model)
+    if model.uncertainty is None:
+        raise InputError(
+            f"The model {model.name} has no covariance to sample. Only jaxpdet's fits to"
+            " injections, such as o3, have one; forecasts do not."
+        )
+    return len(model.uncertainty.modes)
+
+
 def read_model(path: PathLike) -> Model:
     return storage.read(path, Model)

@@ -13,7 +13,7 @@ from jaxpdet.errors import ConvergenceError, InputError
 from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.quadrature import Floats
-from jaxpdet.model.model import Model, require_model
+from jaxpdet.model.model import Model, mode_count, require_model
 from jaxpdet.population.describe.factors import Density
 from jaxpdet.population.describe.population import Masses, Population, Spins
 from jaxpdet.population.describe.ranges import checked_mass_range, checked_z_max, is_positive
@@ -241,7 +241,7 @@ class SelectionTerm:
             request = Request(universe, normal, exact_modes=True)
             return Assessment(self._integrator, binaries, request).log_vt
 
-        value, slopes = jax.value_and_grad(log_vt)(jnp.zeros(self._mode_count()))
+        value, slopes = jax.value_and_grad(log_vt)(jnp.zeros(mode_count(self.model)))
         checks.require_defined(value)
         return jnp.where(jnp.isnan(value), jnp.nan, jnp.sum(slopes**2))
 
@@ -343,19 +343,11 @@ class SelectionTerm:
         checks.require_defined(assessment.log_vt)
         return assessment
 
-    def _mode_count(self) -> int:
-        if self.model.uncertainty is None:
-            raise InputError(
-                f"The model {self.model.name} has no covariance. Only fits to injections, such as"
-                " o3, have one; forecasts do not."
-            )
-        return len(self.model.uncertainty.modes)
-
     def _checked_perturbation(self, perturbation: ArrayLike) -> Array:
         normal = jnp.asarray(perturbation, float)
-        if normal.shape != (self._mode_count(),):
+        if normal.shape != (mode_count(self.model),):
             raise InputError(
-                f"perturbation must be {self._mode_count()} numbers, one for each of "
+                f"perturbation must be {mode_count(self.model)} numbers, one for each of "
                 f"model.uncertainty.modes; got the shape {normal.shape}."
             )
         return normal
