@@ -14,6 +14,7 @@ from benchmarks.harness import print_table
 from tests.population import gwtc4
 
 DRAWS = 200
+_POWER = 18  # of two, the Sobol points of the reference; the tests make do with fewer
 _FINE_GRID = 20_000  # for the norms of the typed masses, so that they resolve the narrowest peak
 
 
@@ -29,18 +30,18 @@ def _for_each(function: Callable[[dict[str, Any]], Any], draws: dict[str, np.nda
     return jax.device_get(jax.jit(lambda x: jax.lax.map(function, x))(columns))
 
 
-def _references(model: jaxpdet.Model, draws: dict[str, np.ndarray]) -> np.ndarray:
+def _references(model: jaxpdet.Model, draws: dict[str, np.ndarray], power: int) -> np.ndarray:
     rows = zip(*draws.values(), strict=True)
     return np.array(
-        [gwtc4.log_vt(model, dict(zip(draws, row, strict=True)), power=16) for row in rows]
+        [gwtc4.log_vt(model, dict(zip(draws, row, strict=True)), power=power) for row in rows]
     )
 
 
-def parts(name: str) -> list[Result]:
+def parts(name: str, power: int = 16) -> list[Result]:
     """From our parts, under jit, in each precision."""
     term = jaxpdet.SelectionTerm(jaxpdet.load(name), **gwtc4.BOX)
     draws = gwtc4.draw_prior(DRAWS, mass_width=0.01, spin_width=0.005, seed=0)
-    expected, results = _references(term.model, draws), []
+    expected, results = _references(term.model, draws, power), []
 
     def log_vt(p: dict[str, Any]) -> tuple[jax.Array, jax.Array]:
         return term.estimate(gwtc4.from_parts(p))[:2]
@@ -63,7 +64,7 @@ def parts(name: str) -> list[Result]:
     return results
 
 
-def typed() -> tuple[Result, float]:
+def typed(power: int = 16) -> tuple[Result, float]:
     """As plain functions with no edge declared, in float32; and the error at the LVK's median."""
     term = jaxpdet.SelectionTerm(jaxpdet.load("o3"), **gwtc4.BOX)
     draws = gwtc4.draw_prior(DRAWS, mass_width=0.1, spin_width=0.02, seed=1)
@@ -74,13 +75,14 @@ def typed() -> tuple[Result, float]:
     value, error = _for_each(
         log_vt, {key: np.append(x, by_hand.MEDIAN[key]) for key, x in draws.items()}
     )
-    difference = value[:-1] - _references(term.model, draws)
+    difference = value[:-1] - _references(term.model, draws, power)
     return Result("plain functions, `o3`, float32", difference, error[:-1]), float(error[-1])
 
 
 def main() -> None:
     argparse.ArgumentParser(prog="python -m benchmarks.prior", description=__doc__).parse_args()
-    result, at_median = typed()
+    result, at_median = typed(_POWER)
+    results = [*parts("o3", _POWER), *parts("o3-precessing", _POWER), result]
     rows = [
         [
             label,
@@ -88,7 +90,7 @@ def main() -> None:
             *(f"{x:.1e}" for x in np.quantile(error, [0.5, 1])),
             "" if np.isnan(gradient) else f"{gradient:.0e}",
         ]
-        for label, difference, error, gradient in [*parts("o3"), *parts("o3-precessing"), result]
+        for label, difference, error, gradient in results
     ]
     header = [
         "Difference: median",

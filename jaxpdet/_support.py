@@ -27,12 +27,13 @@ def as_text(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def warn(message: str) -> None:
-    """Give a `JaxpdetWarning` at the user's own line, however deep in jaxpdet its cause lies."""
+def warn(*messages: str) -> None:
+    """Give each as a `JaxpdetWarning` at the user's own line, however deep its cause lies."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, JaxpdetWarning, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, JaxpdetWarning, stacklevel=level)
 
 
 def existing_file(path: PathLike) -> Path:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpdet._support import import_extra
+from jaxpdet._support import import_extra, warn
 from jaxpdet.adapters import _forks
 from jaxpdet.adapters import _gwpopulation_cosmology as cosmologies
 from jaxpdet.errors import InputError
@@ -148,7 +148,7 @@ class SelectionFunction:
             for function in self._functions:
                 self._refuse_memory(function, parameters)
             xp = self._hyperpe.xp
-            checks.warn(cosmologies.check_model(parameters, self._source, self._redshift, xp), 5)
+            warn(*cosmologies.check_model(parameters, self._source, self._redshift, xp))
             self._is_checked = True
             if term.check and log_vt < jnp.inf:  # the likelihood rejects a NaN by itself
                 checks.check(term._integrator, assessment)

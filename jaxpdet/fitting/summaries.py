@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxpdet._devices import Devices, device_mesh
-from jaxpdet._support import progress_bar
-from jaxpdet.errors import ConvergenceError, InputError, JaxpdetWarning
+from jaxpdet._support import progress_bar, warn
+from jaxpdet.errors import ConvergenceError, InputError
 from jaxpdet.fitting import scoring, thresholds
 from jaxpdet.fitting.approximation import approximate
 from jaxpdet.fitting.cell_checks import CellCheck, cell_checks
@@ -137,12 +136,10 @@ def fit_summaries(
     for check in result.cells:
         excess = (check.chi_squared - _POOR_CHI_SQUARED) * math.sqrt(check.judged.sum() / 2)
         if excess > 3:
-            warnings.warn(
+            warn(
                 f"The fit misses {check.summary!r}, with a chi-squared of {check.chi_squared:.3g} a"
                 " cell, so its covariance is too small. Check the draw law, the frames of the"
-                " masses, the thresholds and any other runs; or raise drift, or the table's floor.",
-                JaxpdetWarning,
-                stacklevel=2,
+                " masses, the thresholds and any other runs; or raise drift, or the table's floor."
             )
     return result
 

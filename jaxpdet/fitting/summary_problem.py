@@ -2,14 +2,14 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 from jaxpdet.fitting.campaigns import as_list, draw_points, far_thresholds, found_points
 from jaxpdet.fitting.cell_tables import CountTable, VolumeTable
 from jaxpdet.fitting.cell_term import CellTerm
@@ -76,13 +76,11 @@ class RunData:
             )
         values, cells = np.unique(counts.far_threshold, return_counts=True)
         if cells.max() > 2 * chosen.sum():
-            warnings.warn(
+            warn(
                 f"Only {chosen.sum()} counts are at the fit's FAR threshold of"
                 f" {self.far_threshold:g} per year, and any VTs are taken to be at it too."
                 f" {cells.max()} are at {values[cells.argmax()]:g}. It is better to fit there, and"
-                " to load the fit with the threshold that you want.",
-                JaxpdetWarning,
-                stacklevel=5,
+                " to load the fit with the threshold that you want."
             )
         return counts[chosen]
 

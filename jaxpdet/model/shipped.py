@@ -1,12 +1,11 @@
 """The fits that come with jaxpdet, and `load`."""
 
 import os
-import warnings
 from functools import cache
 from pathlib import Path
 
-from jaxpdet._support import PathLike
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import PathLike, warn
+from jaxpdet.errors import InputError
 from jaxpdet.model.catalog import combine
 from jaxpdet.model.model import Model, read_model
 
@@ -75,5 +74,5 @@ def load(model: PathLike, *, far_threshold: float | None = None) -> Model:
             f"are {', '.join(RECOMMENDED)}; `jaxpdet models` lists all."
         )
     if "warning" in loaded.provenance:
-        warnings.warn(loaded.provenance["warning"], JaxpdetWarning, stacklevel=2)
+        warn(loaded.provenance["warning"])
     return loaded if far_threshold is None else loaded.at_far_threshold(far_threshold)

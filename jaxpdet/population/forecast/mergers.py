@@ -3,13 +3,13 @@
 Names of columns are simplified here: in lower case, with no spaces or punctuation.
 """
 
-import warnings
 from collections.abc import Collection
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.quantities.names import stem
 from jaxpdet.quantities.units import converted, unit_of
@@ -138,7 +138,7 @@ class Mergers:
         if unit and self._short_delays > self._other_delays > 0:
             messages.append(f"most delays are under {_SHORT_DELAY:g}, as if in Gyr.{unit}")
         for message in filter(None, messages):
-            warnings.warn(f"{self.label}: {message}", JaxpdetWarning, stacklevel=2)
+            warn(f"{self.label}: {message}")
 
     def _change(self, name: str, values: NDArray[np.generic]) -> Floats:
         """Since the row before, which may be in the last block. NaN in the first row."""

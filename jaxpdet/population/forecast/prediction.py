@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -14,8 +13,8 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxpdet._devices import Devices
-from jaxpdet._support import progress_bar, read_ahead
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import progress_bar, read_ahead, warn
+from jaxpdet.errors import InputError
 from jaxpdet.kernels.cosmology import Cosmology
 from jaxpdet.kernels.cpu import wide_jit
 from jaxpdet.kernels.quadrature import gauss_legendre
@@ -204,11 +203,9 @@ class Request:
         audit.warn()
         mergers.warn()
         if zeroed:
-            warnings.warn(
+            warn(
                 f"{table.label}: {zeroed:,} blank spins or tilts are taken as zero, as"
-                f" {choice.code} leaves them blank where it has none.",
-                JaxpdetWarning,
-                stacklevel=2,
+                f" {choice.code} leaves them blank where it has none."
             )
 
     def results(
@@ -319,10 +316,8 @@ def predict(
             bar.update(len(part.values))
     result = np.concatenate(parts)
     if extrapolated > NOTABLE_SHARE * (total := np.nansum(result, dtype=float)):
-        warnings.warn(
+        warn(
             f"{extrapolated / total:.0%} of the summed {quantity} comes from outside the fitted"
-            f" domain of {model.name}, where it is an extrapolation. See model.domain.",
-            JaxpdetWarning,
-            stacklevel=2,
+            f" domain of {model.name}, where it is an extrapolation. See model.domain."
         )
     return result

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdet._support import warn
 from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.kernels.arrays import Scalar, is_compiling
 from jaxpdet.kernels.cosmology import Cosmology
@@ -152,5 +153,5 @@ def sensitive_volume(
     shares = outside / np.where(volume > 0, volume, 1)
     many = np.count_nonzero(shares > checks.MOST_OUTSIDE_DOMAIN)
     of = "the volume" if shares.size == 1 else f"a volume (the worst of {many:,} such)"
-    checks.warn(checks.extrapolation(model, float(shares.max(initial=0)), of), stacklevel=3)
+    warn(*checks.extrapolation(model, float(shares.max(initial=0)), of))
     return both[..., 0]

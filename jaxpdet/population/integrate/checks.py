@@ -1,13 +1,13 @@
 """The warnings of a call that is not traced."""
 
 import math
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from jax import Array
 
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 from jaxpdet.kernels.arrays import is_traced
 from jaxpdet.model.model import Model
 from jaxpdet.population.describe.distributions import DistributionPart
@@ -30,7 +30,7 @@ def check(integrator: Integrator, assessment: Assessment) -> None:
             "VT is 0: the population is zero or undetectable at every node within mass_range="
             f"{box[:2]} and z_max={box.z_max}."
         )
-        return warn(problems, stacklevel=4)
+        return warn(*problems)
     error = float(assessment.error())
     if not error <= (LOOSE_TOLERANCE if assessment.is_scattered else 2 * TOLERANCE):
         problems.append(
@@ -46,7 +46,7 @@ def check(integrator: Integrator, assessment: Assessment) -> None:
             "if the population is meant to stop there."
         )
     problems += extrapolation(integrator.model, float(assessment.outside_domain()))
-    return warn(problems, stacklevel=4)
+    return warn(*problems)
 
 
 def _slips(population: Population) -> Iterator[str]:
@@ -81,11 +81,6 @@ def extrapolation(model: Model, share: float, of: str = "VT") -> list[str]:
         "(model.domain), where pdet is an extrapolation. Use a model fitted to injections that "
         "cover this population."
     ]
-
-
-def warn(problems: Sequence[str], stacklevel: int) -> None:
-    for problem in problems:
-        warnings.warn(problem, JaxpdetWarning, stacklevel=stacklevel)
 
 
 def require_defined(value: Array) -> None:

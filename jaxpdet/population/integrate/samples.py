@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpdet._support import warn
 from jaxpdet.errors import InputError
 from jaxpdet.kernels.arrays import log_or_minus_inf, on_device
 from jaxpdet.model import inputs
@@ -54,7 +55,7 @@ def log_vt_from_samples(
         checks.require_defined(vt)
         if check and vt > 0:
             outside = _sum(model, columns, weights, slices, only_outside=True)
-            checks.warn(checks.extrapolation(model, float(outside / vt)), stacklevel=4)
+            warn(*checks.extrapolation(model, float(outside / vt)))
     return on_device(log_or_minus_inf(vt))
 
 

@@ -1,6 +1,5 @@
 """The per-event half of the hierarchical likelihood, from posterior samples."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -9,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxpdet._devices import Devices
-from jaxpdet.errors import InputError, JaxpdetWarning
+from jaxpdet._support import warn
+from jaxpdet.errors import InputError
 from jaxpdet.injections.draws import SpinLaw
 from jaxpdet.injections.rows import frozen_column
 from jaxpdet.kernels.arrays import is_traced
@@ -128,7 +128,7 @@ class Events:
             devices=devices,
         ).within(mass_range, z_max)
         if problem := self._beyond_limits():
-            warnings.warn(problem, JaxpdetWarning, stacklevel=2)
+            warn(problem)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release kept no names.
@@ -186,12 +186,10 @@ class Events:
 
     def _warn_of_empty(self, estimate: EventsEstimate) -> None:
         if not is_traced(estimate) and (empty := np.asarray(estimate.per_event) == -np.inf).any():
-            warnings.warn(
+            warn(
                 f"No sample of {self._named(empty)} lies inside this population, so its likelihood"
                 " is 0. If that is so for every population of your prior, widen the prior or leave"
-                " the event out.",
-                JaxpdetWarning,
-                stacklevel=3,
+                " the event out."
             )
 
     def _beyond_limits(self) -> str | None:
