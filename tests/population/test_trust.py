@@ -68,8 +68,9 @@ def test_the_share_from_outside_the_domain_is_measured_and_warned_of(float64, na
     ]
     share = np.exp(parts[1] - np.logaddexp(*parts))
     assert term.outside_domain_fraction(masses=heavy) == pytest.approx(share, abs=0.02)
-    with pytest.warns(JaxpdetWarning, match="% of VT comes from outside the domain"):
+    with pytest.warns(JaxpdetWarning, match="% of VT comes from outside the domain") as said:
         term.log_vt(masses=heavy)
+    assert {warning.filename for warning in said} == {__file__}
 
 
 def test_the_share_follows_a_gap_between_two_kinds_of_data():
