@@ -1,4 +1,4 @@
-"""The tables of docs/networks.md: python -m benchmarks.networks [real] [direct] [angles]."""
+"""The tables of docs/forecast-accuracy.md: python -m benchmarks.networks [NAME ...]."""
 
 import argparse
 
