@@ -142,7 +142,7 @@ class Broadband(FittableForm):
 
     def _moved(self, c: Coefficients, change: Coefficients) -> dict[str, Any]:
         # Data fix VT far better than they fix emax, dmid and the slopes. A straight step leaves
-        # the curved ridge on which those trade off, and would put VT 1 to 2 % low.
+        # the curved ridge on which those trade off, and would put VT 1 to 3 % low.
         return _moved_along_ridge(self, dict(c), dict(change))
 
     def _curve(self, c: Coefficients, binary: Binary) -> _Curve:
