@@ -6,6 +6,7 @@ dispersed starts, and prints the table of docs/accuracy.md.
 
 import argparse
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,9 @@ NAMES = (*gwtc4.PRIORS, "m1_low", "m2_low", "lambda_0", "lambda_1")
 # events but no injection. The LVK's limit of 1 is about the noise of these events' samples alone.
 MAX_VARIANCE = 4.0
 CUT_WIDTH = 0.3  # so that NUTS turns back at the cut
+STEPS = {"max_tree_depth": (5, 6), "target_accept_prob": 0.75}
+# For a narrow first peak, the sum over injections is jagged in mu_1, and longer steps stick there.
+SHORT_STEPS = {"max_tree_depth": (6, 7), "target_accept_prob": 0.9}
 
 Term = jaxpdet.SelectionTerm | InjectionTerm
 
@@ -89,21 +93,14 @@ def starts(events: Events, term: Term, count: int) -> Array:
     return allowed[:count]
 
 
-def run_chains(model: Callable[[], None], starts: Array, *, warmup: int, draws: int) -> Chains:
-    return run_nuts(
-        model,
-        warmup=warmup,
-        draws=draws,
-        starts=[{"normal": start} for start in starts],
-        max_tree_depth=(5, 6),
-        target_accept_prob=0.75,
-    )
+def run_chains(model: Callable[[], None], starts: Array, **options: Any) -> Chains:
+    """`options` go to `run_nuts`."""
+    return run_nuts(model, starts=[{"normal": start} for start in starts], **STEPS | options)
 
 
-def sample(term: Term, *, warmup: int, draws: int, chains: int = 4) -> Chains:
+def sample(term: Term, *, chains: int = 4, **options: Any) -> Chains:
     events = gwtc3_model.read_events(DATA)
-    first = starts(events, term, chains)
-    return run_chains(lambda: model(events, term), first, warmup=warmup, draws=draws)
+    return run_chains(lambda: model(events, term), starts(events, term, chains), **options)
 
 
 def fitted_term() -> jaxpdet.SelectionTerm:
@@ -134,7 +131,7 @@ def report(*runs: Chains) -> None:
         energies = np.median(run.energy, axis=1).round(1)
         print(f"{label}: r_hat {r_hat:.3f}, {run.divergences} divergences, energies {energies}")
     print(checked := audit(ours))
-    require(checked.is_clean and r_hats[0] < 1.05, "The audit is not clean, or chains differ.")
+    require(checked.is_clean and max(r_hats) < 1.05, "The audit is not clean, or chains differ.")
     require(max(map(abs, shifts.values())) < 0.3, "A median is 0.3 standard deviations off.")
 
 
@@ -142,7 +139,7 @@ def main() -> None:
     argparse.ArgumentParser(prog="python -m benchmarks.gwtc4", description=__doc__).parse_args()
     report(
         sample(fitted_term(), warmup=500, draws=8000),  # a minor mode is seldom entered
-        sample(gwtc3_model.injection_term(DATA), warmup=400, draws=1000),  # each costs more
+        sample(gwtc3_model.injection_term(DATA), warmup=400, draws=1200, **SHORT_STEPS),
     )
 
 
