@@ -4,7 +4,7 @@ A sum of terms in separate variables needs a few small grids, where the whole wo
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,10 @@ class Term(NamedTuple):
     sign: float
     is_factor: bool
     variables: frozenset[str]
+
+
+def _is_float(value: Var | Literal) -> bool:
+    return jnp.issubdtype(cast("jax.core.ShapedArray", value.aval).dtype, jnp.floating)
 
 
 class Separation:
@@ -52,7 +56,7 @@ class Separation:
         if isinstance(value, Literal) or (step := self._made_by.get(value)) is None:
             return "", ()
         name = step.primitive.name
-        if name in _TRANSPARENT and jnp.issubdtype(step.invars[0].aval.dtype, jnp.floating):
+        if name in _TRANSPARENT and _is_float(step.invars[0]):
             return self._step(step.invars[0])
         if name == "custom_jvp_call":
             name = step.params["call_jaxpr"].jaxpr.debug_info.func_name
