@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxpdet.kernels.arrays import Values, between, constant, contract, total, xp
+from jaxpdet.kernels.arrays import Values, between, constant, contract, summed_terms, total, xp
 from jaxpdet.kernels.quadrature import Floats
 from jaxpdet.model.model import Model
 from jaxpdet.population.integrate.spin_moments import Moments
@@ -91,7 +91,8 @@ class DetectorTable(NamedTuple):
         to_masses = _neighbours(self.log_mass, np.log(m1 * (1 + z[:, None])))
         to_ratios = _neighbours(self.log_ratio, np.log(q)) / (q * mass_scale(m1))[..., None]
         spins = moments.at(np.exp(self.log_ratio)[None])[0, :, 0] + np.zeros(len(self.log_ratio))
-        pdet = contract("yc,yckd->ykd", spins.T, self.series)
+        # Not a matrix product: for its gradient, JAX 0.12 copies the whole table at each call.
+        pdet = summed_terms(self.series.swapaxes(0, 1), spins[..., None, None])
         shells = contract("ykd,dz->ykz", pdet, to_distances.T)
         summed = contract("ykz,kzm->ym", shells, to_masses.transpose(2, 0, 1))
         return self.observing_time * total(summed[:, None] * xp.moveaxis(to_ratios, -1, 0), 0)
