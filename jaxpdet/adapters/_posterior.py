@@ -89,10 +89,13 @@ class PopulationPosterior:
         if not (kept := penalty == 0).any():
             raise InputError(
                 f"Every draw lies beyond max_variance={likelihood.max_variance}: the least variance"
-                f" is {records['variance'].min():.2g}. Use more samples of each event."
+                f" is {records['variance'].min():.4g}. Use more samples of each event."
             )
         self.draws = {site: column[kept] for site, column in sites.items()}
         self.records = {field: column[kept] for field, column in records.items()}
+        self._diverging = records.get(
+            "diverging"
+        )  # of every draw: a chain can stick beyond the cut
         self._chains = (np.arange(len(kept)) // shape[-1])[kept]
         uncut = weights_without_cut(penalty)
         self._uncut_draws = 1 / (uncut @ uncut)
@@ -170,8 +173,11 @@ class PopulationPosterior:
         n_eff, names = np.median(self.records["n_eff"], axis=0), self.likelihood.events.names
         fewest = ", ".join(f"{names[i]} ({n_eff[i]:.0f})" for i in np.argsort(n_eff)[:_MOST_NAMED])
         lines.append(f"The events with the fewest effective samples: {fewest}.")
-        if "diverging" in self.records:
-            lines.append(f"Divergent transitions: {self.records['diverging'].sum():,}.")
+        if self._diverging is not None:
+            count = self._diverging.sum()
+            beyond = count - self.records["diverging"].sum()
+            where = f", with {beyond:,} in the removed draws" if beyond else ""
+            lines.append(f"Divergent transitions: {count:,}{where}.")
         return "\n".join(lines)
 
     def _draw(self, index: Any) -> dict[str, jax.Array]:

@@ -256,6 +256,12 @@ def test_the_cut_gives_the_posterior_of_a_sharp_one_and_says_what_it_removed():
     assert "standard deviations: width by -" in repr(posterior)
     assert not posterior.records["diverging"].any()
 
+    # As if the chain had stuck at each draw beyond the cut.
+    stuck = np.isin(np.arange(3000), audit(mcmc).removed)
+    mcmc.get_extra_fields = lambda: {"diverging": stuck}
+    said = repr(PopulationPosterior(mcmc, likelihood=cut, population=population))
+    assert f"transitions: {stuck.sum():,}, with {stuck.sum():,} in the removed draws." in said
+
 
 @pytest.mark.slow
 def test_the_figures_show_the_medians(rates, check):
