@@ -1,6 +1,7 @@
 """A user's own campaign in a table: with a declared law, with samples, or with every draw."""
 
 import json
+import warnings
 
 import h5py
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from astropy.cosmology import FlatLambdaCDM
 
 import jaxpdet
-from jaxpdet.errors import InputError
+from jaxpdet.errors import InputError, JaxpdetWarning
 from jaxpdet.fitting.campaigns import expected_found
 from jaxpdet.injections.readers import read_injections
 from tests.injections.simulated_runs import MODEL, densities, distance, simulated, vt_of
@@ -134,6 +135,22 @@ def test_thresholds_decide_and_a_table_that_may_hold_misses_must_say(draws, save
         read_injections(saved(table.replace(np.inf, -1.0)), far_threshold=1, **options)
     with pytest.raises(InputError, match=r"Every draw would count as found.*found=COLUMN"):
         read_injections(saved(draws.rename(columns={"found": "hit"})), **options)
+
+
+@pytest.mark.parametrize(("name", "cut", "looser"), [("snr", 6, 5.5), ("far", 1, 2)])
+def test_a_threshold_looser_than_the_tables_cut_warns(draws, saved, law, name, cut, looser):
+    shares = np.random.default_rng(0).random(2000)
+    values = cut * shares ** (-1 / 3 if name == "snr" else 5)
+    table, options = draws[:2000].drop(columns="found"), {"draw": law, **STATED}
+    path = saved(table.assign(**{name: values}))
+    with pytest.warns(JaxpdetWarning, match=rf"Every row passes.* set --{name}-threshold"):
+        read_injections(path, **{f"{name}_threshold": looser}, **options)
+
+    rounded = np.ceil(values) if name == "snr" else np.floor(10 * values) / 10
+    with warnings.catch_warnings(action="error"):
+        for column in (values, rounded):
+            path = saved(table.assign(**{name: column}))
+            assert len(read_injections(path, **{f"{name}_threshold": cut}, **options)) == 2000
 
 
 def test_a_stored_density_and_weights_are_used(saved):

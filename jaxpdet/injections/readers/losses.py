@@ -12,6 +12,7 @@ from jaxpdet.injections.readers.runs import HALVES_OF_O3, RUNS, YEAR, Exposure, 
 from jaxpdet.kernels.quadrature import Floats
 
 LOOSEST = 50  # how many of a file's highest FARs show where it ends
+_CROWDED = 20  # rows so close to a table's end that the gap beyond is no accident
 _IF_CUT = (
     f"State a cut in mass or redshift with {option('cut')}, and a cut to one run with"
     f" {option('run')}. If every row that passes your threshold is there, confirm that with"
@@ -114,4 +115,18 @@ def check_far_threshold(loosest: Floats, count: int, threshold: float) -> None:
             f"It was cut at a FAR of {highest:.3g} a year, so a threshold of {threshold:g} would"
             f" miss rows. Set {option('far_threshold')} to {(highest // step + 1) * step:.3g} or"
             " less."
+        )
+
+
+def of_threshold(name: str, values: Floats, threshold: float) -> Iterator[str]:
+    """Every row of a table passes a threshold on `snr` or `far`, and they stop well short of it."""
+    with np.errstate(divide="ignore"):
+        margins = np.log(values / threshold) * (1 if name == "snr" else -1)
+    least = margins.min()
+    # Many rows in a stretch of half the empty one. Rounded values leave none strictly inside it.
+    if np.sum((least < margins) & (margins < 1.5 * least)) >= _CROWDED:
+        edge = values[margins.argmin()]
+        yield (
+            f"Every row passes the threshold of {threshold:g} on {name}, and they end at"
+            f" {edge:.4g}. If the table was cut there, set {option(f'{name}_threshold')} to that."
         )

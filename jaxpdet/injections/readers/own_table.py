@@ -16,6 +16,7 @@ from jaxpdet.injections.campaign import DrawSamples
 from jaxpdet.injections.cells import Mask
 from jaxpdet.injections.readers.assembly import Contents, candidates_of
 from jaxpdet.injections.readers.hdf5 import MAX_ROWS, require
+from jaxpdet.injections.readers.losses import of_threshold
 from jaxpdet.injections.readers.options import EVERY_ROW, WITHOUT_DENSITY, Options, option
 from jaxpdet.injections.readers.table_exposure import Stated, table_exposure
 from jaxpdet.kernels.cosmology import Cosmology
@@ -36,9 +37,9 @@ _ABOUT_FINDING = re.compile(
 )
 _RHO = re.compile(r"(?<![a-z])rho", re.IGNORECASE)
 _SAY_WHICH = (
-    "Say which rows are found, with --column found=COLUMN, with --far-threshold and --column"
-    f" far=COLUMN, or with --snr-threshold and --column snr=COLUMN; or if all are, with"
-    f" {EVERY_ROW}."
+    "Say which rows are found, with --column found=COLUMN, --far-threshold or --snr-threshold; or"
+    f" if all are, with {EVERY_ROW}. A threshold reads the column far or snr: map another with"
+    " --column snr=COLUMN."
 )
 _ENOUGH_ROWS = 10  # for a column of two values to be no accident
 _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
@@ -89,6 +90,9 @@ def read(file: Path, stated: Stated, options: Options) -> Contents:
             "Every draw would count as found. Name the column that marks the found ones with"
             " --column found=COLUMN (columns= in Python)."
         )
+    for name, threshold in thresholds.items():
+        for problem in of_threshold(name, values[name], threshold):
+            warn(problem)
     if marks:
         warn(
             f"Every row of {file.name} counts as found, but {listed(marks, 5)} may mark missed"
