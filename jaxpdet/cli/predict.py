@@ -151,6 +151,8 @@ def _say_totals(summary: dict[str, Any]) -> None:
     if summary["rows_blank"]:
         note(f"{summary['rows_blank']:,} rows have a blank cell, and are not in the total.")
     note(f"Total {name}: {summary['total']:.8g}, for {summary['observing_time_yr']:.6g} yr.")
+    if summary["quantity"] == "sensitive_volume":
+        note("That is a volume. Multiply it by the time for VT.")
     if weighted:
         note(
             f"Weighted total {name}: {summary['weighted_total']:.8g}; the weights add up to"

@@ -100,8 +100,9 @@ def test_the_posydon_table(command, data, float64):
 
 
 def test_the_cosmic_store(command, data, float64):
-    status, out, _ = command("predict", data / "cosmic-bbh.h5", MODEL, "--sensitive-volume")
+    status, out, err = command("predict", data / "cosmic-bbh.h5", MODEL, "--sensitive-volume")
     assert status == 0
+    assert "Multiply it by the time for VT" in err
     source, written = pd.read_hdf(data / "cosmic-bbh.h5", "mergers"), pd.read_csv(io.StringIO(out))
     expected = jaxpdet.sensitive_volume(
         jaxpdet.load(NAME), mass_1_source=source["mass_1"], mass_2_source=source["mass_2"]
