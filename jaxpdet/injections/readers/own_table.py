@@ -49,8 +49,8 @@ _SPINS = ("chi_eff", "chi_p", *inputs.ALIGNED_SPINS, *inputs.COMPONENT_SPINS)
 
 def read(file: Path, stated: Stated, options: Options) -> Contents:
     options.refuse("searches", because="the file is no LVK release, but a table")
-    thresholds = {"far": options.far_threshold, "snr": options.snr_threshold}
-    thresholds = {name: value for name, value in thresholds.items() if value is not None}
+    given = {"far": options.far_threshold, "snr": options.snr_threshold}
+    thresholds = {name: value for name, value in given.items() if value is not None}
     columns = dict(options.columns or {})
     with _opened(file, options) as table:
         for name, spellings in (("found", FOUND), ("weight", ("mixture_weight",))):
