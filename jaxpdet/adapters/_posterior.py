@@ -93,9 +93,8 @@ class PopulationPosterior:
             )
         self.draws = {site: column[kept] for site, column in sites.items()}
         self.records = {field: column[kept] for field, column in records.items()}
-        self._diverging = records.get(
-            "diverging"
-        )  # of every draw: a chain can stick beyond the cut
+        # Of every draw, since a chain can stick beyond the cut.
+        self._diverging = records.get("diverging")
         self._chains = (np.arange(len(kept)) // shape[-1])[kept]
         uncut = weights_without_cut(penalty)
         self._uncut_draws = 1 / (uncut @ uncut)
