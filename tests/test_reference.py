@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import pytest
-from sphinx.util.inventory import InventoryFile
 
 from tests import interface
 from tests.support import ROOT
@@ -23,6 +22,8 @@ def test_every_export_has_a_docstring_and_is_listed():
 
 @pytest.mark.slow
 def test_the_built_manual_has_every_name_and_option_and_loads_nothing_from_elsewhere(tmp_path):
+    from sphinx.util.inventory import InventoryFile  # the default tests run without Sphinx
+
     site = tmp_path / "site"
     build = [sys.executable, "-m", "sphinx", "-q", "-W", "--keep-going", ROOT / "docs", site]
     done = subprocess.run(build, capture_output=True, text=True)
